@@ -1,0 +1,1 @@
+"""Private building blocks that objectives, estimators and optimizers share."""

@@ -1,0 +1,98 @@
+"""Run a user's model so that it leaves no trace: buffers and random streams stay as they were."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
+from torch.nn.parameter import is_lazy
+
+
+class same_randomness:
+    """Rewind torch's random streams on exit, so that the next pass repeats this one's draws."""
+
+    def __init__(self, devices: Iterable[torch.device]) -> None:
+        self.devices = [d for d in devices if d.type not in ("cpu", "meta")]
+
+    def __enter__(self) -> None:
+        self.host_state = torch.get_rng_state()
+        self.states = [torch.get_device_module(d).get_rng_state(d) for d in self.devices]
+
+    def __exit__(self, *_: object) -> None:
+        torch.set_rng_state(self.host_state)
+        for device, state in zip(self.devices, self.states, strict=True):
+            torch.get_device_module(device).set_rng_state(state, device)
+
+
+def devices_in_use() -> list[torch.device]:
+    """The current accelerator, if this process has started one."""
+    accelerator = torch._C._get_accelerator()
+    if accelerator.type == "cpu":
+        return []
+    module = torch.get_device_module(accelerator)
+    started = getattr(module, "is_initialized", module.is_available)()
+    return [accelerator] if started else []
+
+
+def holds_state(module: nn.Module) -> bool:
+    return bool(module._buffers) or isinstance(module, DistributedDataParallel) or is_fsdp(module)
+
+
+def is_fsdp(module: nn.Module) -> bool:
+    return hasattr(type(module), "reshard") and hasattr(type(module), "unshard")
+
+
+def shield(module: nn.Module, stack: ExitStack) -> None:
+    """Until ``stack`` closes, keep forward passes from changing ``module`` itself."""
+    buffers = {k: b for k, b in module._buffers.items() if b is not None and not is_lazy(b)}
+    if buffers:
+        stack.callback(module._buffers.update, buffers)
+        module._buffers.update({name: buffer.clone() for name, buffer in buffers.items()})
+    if isinstance(module, DistributedDataParallel):
+        # These two flags are all that makes a forward pass talk to the other ranks.
+        for flag in ("require_forward_param_sync", "require_backward_grad_sync"):
+            stack.callback(setattr, module, flag, getattr(module, flag))
+            setattr(module, flag, False)
+    if is_fsdp(module):
+        # The root keeps its gathered weights after a forward pass, and would serve them again.
+        sharded: Any = module
+        sharded.reshard()
+        stack.callback(sharded.reshard)
+
+
+@contextmanager
+def isolated(devices: Sequence[torch.device] | None = None) -> Iterator[list[nn.Module]]:
+    """Shield every module that is called inside, and yield the growing list of them.
+
+    A model is often reached only through a closure, so a global hook finds the modules. Compiled
+    code would hide them, so it runs eagerly here.
+    """
+    found: list[nn.Module] = []
+    known: set[nn.Module] = set()
+    with ExitStack() as stack:
+
+        def on_call(root: nn.Module, _: Any) -> None:
+            if root not in known:
+                for module in root.modules():
+                    if module not in known:
+                        known.add(module)
+                        found.append(module)
+                        shield(module, stack)
+
+        stack.enter_context(same_randomness(devices_in_use() if devices is None else devices))
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", ".*global hooks on modules")
+        stack.enter_context(register_module_forward_pre_hook(on_call))
+        # Weights that autocast casts without grad must not be served to a training pass.
+        stack.callback(torch.clear_autocast_cache)
+        yield found
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether this is a DTensor, without importing that package."""
+    return hasattr(tensor, "to_local")

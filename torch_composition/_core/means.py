@@ -1,0 +1,99 @@
+"""Arithmetic on means that may be kept as logarithms."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from . import checks
+from .device import at_least_float32, widest_float
+
+Count = float | Tensor  # A tensor once it has been summed over ranks.
+
+
+def batch_mean(values: Tensor, log: bool) -> Tensor:
+    dtype = at_least_float32(values.dtype)
+    if log:
+        return values.to(dtype).logsumexp(0) - math.log(values.shape[0])
+    return values.mean(0, dtype=dtype)
+
+
+def mix(old: Tensor, new: Tensor, weight: float | Tensor, log: bool) -> Tensor:
+    """``(1 − weight) old + weight new``."""
+    if isinstance(weight, Tensor):
+        weight = weight.to(new.dtype)
+        if log:
+            return torch.logaddexp(old + torch.log1p(-weight), new + weight.log())
+    elif weight == 1:
+        return new
+    elif log:
+        return torch.logaddexp(old + math.log1p(-weight), new + math.log(weight))
+    return torch.lerp(old, new, weight)
+
+
+def merge(means: Sequence[Tensor], counts: Sequence[Count], log: bool) -> Tensor:
+    """The mean of the joined batch."""
+    mean, total = means[0], counts[0]
+    for other, count in zip(means[1:], counts[1:], strict=True):
+        total = total + count
+        mean = mix(mean, other, count / total, log)
+    return mean
+
+
+class RunningMean:
+    """The mean of any number of batches, in the widest float."""
+
+    mean: Tensor
+    count = 0
+
+    def add(self, values: Tensor, log: bool) -> None:
+        new = batch_mean(values.to(widest_float(values)), log)
+        if self.count:
+            checks.same_shape(new, self.mean)
+            new = mix(self.mean, new, len(values) / (self.count + len(values)), log)
+        self.mean, self.count = new, self.count + len(values)
+
+
+def corrected(base: Tensor, plus: Tensor, minus: Tensor, log: bool, floor: float = 0.0) -> Tensor:
+    """``base + plus − minus``; for logarithms, no less than ``floor`` times ``base``."""
+    if not log:
+        return base + (plus - minus)
+    total = torch.logaddexp(base, plus)
+    total = total + torch.log1p(-(minus - total).clamp(max=0).exp())
+    return torch.maximum(total, base + math.log(floor)) if floor else total
+
+
+def carrier(values: Tensor, y: Tensor, log: bool) -> Tensor:
+    """A tensor whose Jacobian is the batch's estimate of the Jacobian of ``y``."""
+    return (values.to(y.dtype) - y).exp().mean(0) if log else batch_mean(values, log=False)
+
+
+def first_occurrence(keys: Tensor) -> Tensor:
+    """For each row, the first row with the same key. ``unique`` would wait for the device."""
+    ordered, order = keys.sort(stable=True)
+    return order[torch.searchsorted(ordered, keys.contiguous())]
+
+
+def per_row(vector: Tensor, like: Tensor) -> Tensor:
+    """``vector``, shaped to multiply the rows of ``like``."""
+    return vector.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def key_means(
+    keys: Tensor, values: Tensor, weights: Tensor | None, log: bool
+) -> tuple[Tensor, Tensor]:
+    """For each row, the mean and the total weight of the rows that share its key."""
+    values = values.to(at_least_float32(values.dtype))
+    weights = values.new_ones(len(keys)) if weights is None else weights.to(values.dtype)
+    slot = first_occurrence(keys)
+    counts = torch.zeros_like(weights).index_add(0, slot, weights)[slot]
+    shares = per_row(torch.where(counts > 0, weights / counts, 1.0), values)
+    if not log:
+        return torch.zeros_like(values).index_add(0, slot, values * shares)[slot], counts
+    values = values + shares.log()
+    plain = values.detach()
+    top = plain.scatter_reduce(0, per_row(slot, plain).expand_as(plain), plain, "amax")[slot]
+    top = top.nan_to_num(nan=0.0, neginf=0.0)
+    total = torch.zeros_like(values).index_add(0, slot, (values - top).exp())[slot]
+    return top + total.log(), counts

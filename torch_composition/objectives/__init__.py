@@ -1,0 +1,1 @@
+"""What is minimised. Import these classes from ``torch_composition`` itself."""
