@@ -1,0 +1,61 @@
+"""PyTorch optimizers for objectives that are a non-linear function of an expectation.
+
+The public interface is ``__all__`` here, and ``__all__`` in ``layers``, ``lightning``, ``prox``
+and ``schedules``. All else may change.
+"""
+
+from . import layers, prox, schedules
+from ._core.batches import IndexedDataset
+from ._core.sample import Sample
+from .averaging import AveragedIterates
+from .bias import BatchSizeBias, BiasReport, minibatch_bias
+from .objectives.base import CompositionalObjective
+from .objectives.bellman import BellmanResidual
+from .objectives.cvar import CVaR
+from .objectives.entropic import EntropicRisk
+from .objectives.finite_sum import FiniteSumObjective
+from .objectives.mean_variance import MeanStd, MeanVariance, SharpeRatio
+from .objectives.nested import NestedObjective
+from .objectives.partial_auc import PartialAUC
+from .objectives.semideviation import MeanSemideviation
+from .objectives.worst_group import WorstGroup
+from .optimizers.ascgd import ASCGD, ASCPG
+from .optimizers.csaga import CSAGA
+from .optimizers.scgd import SCGD
+from .optimizers.ssd import NSSD, SSD
+from .optimizers.tracked import Tracked
+from .optimizers.vrscpg import VRSCPG
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ASCGD",
+    "ASCPG",
+    "CSAGA",
+    "NSSD",
+    "SCGD",
+    "SSD",
+    "VRSCPG",
+    "AveragedIterates",
+    "BatchSizeBias",
+    "BellmanResidual",
+    "BiasReport",
+    "CVaR",
+    "CompositionalObjective",
+    "EntropicRisk",
+    "FiniteSumObjective",
+    "IndexedDataset",
+    "MeanSemideviation",
+    "MeanStd",
+    "MeanVariance",
+    "NestedObjective",
+    "PartialAUC",
+    "Sample",
+    "SharpeRatio",
+    "Tracked",
+    "WorstGroup",
+    "layers",
+    "minibatch_bias",
+    "prox",
+    "schedules",
+]

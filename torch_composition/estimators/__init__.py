@@ -1,0 +1,1 @@
+"""How ``y`` follows ``E[g]``. Everything here is private."""

@@ -1,0 +1,226 @@
+"""C-SAGA's estimator: a table of each sample's last value and Jacobian."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import checks, device
+from .._core.autograd import directional_derivative
+from .._core.batches import calls
+from .._core.isolation import isolated
+from .._core.means import Count, batch_mean, carrier, merge
+from .._core.sample import Call, LossSample, Sample
+from .base import Proposal, Record, store, weighted
+from .per_sample import PerSampleGradients, differentiated
+from .protocols import Composition, Host
+from .reduced import VarianceReduced, relative
+from .table import Rows, Table
+
+
+class Reading(NamedTuple):
+    y: Tensor
+    means: list[Tensor]  # g_B(x), then what the table recalled, if there is a table.
+    total: Count
+    log: bool
+    batch: tuple[Tensor, Rows]
+    terms: tuple[Tensor, Rows] | None
+
+
+class Saga(VarianceReduced):
+    method = "CSAGA"
+
+    def __init__(
+        self, objective: Composition, host: Host, slot: int, num_samples: int, max_bytes: int
+    ) -> None:
+        super().__init__(objective, host, slot)
+        self.num_samples, self.max_bytes = num_samples, max_bytes
+        self.gradients = PerSampleGradients(self.side)
+        self._check_size(components=1, gradients=1)
+
+    def initialize(self, batches: Iterable[Any]) -> None:
+        tables: dict[str, Any] = {"layout": self.layout()}
+        start = 0
+        for call in calls(batches, self.host._trainable()[0].device):
+            self.side.watch(call)
+            with torch.enable_grad(), isolated():
+                sample = self.objective._draw(call, tracked=True)
+                if in_order := call.sample_index is None:
+                    call = call._replace(sample_index=torch.arange(len(sample.values)) + start)
+                start += len(sample.values)
+                batch = self._batch(call, sample)
+            index, rows = batch if in_order else self._join([batch])
+            if not device.all_finite(_checked(rows, sample.log)):
+                raise ValueError("batches gave a NaN or infinite value. Remove that sample.")
+            self._write(tables, "samples", index, rows, sample.log, True)
+        table = Table(tables["samples"], sample.log)
+        if (filled := int(table.state["count"])) != self.num_samples:
+            raise ValueError(
+                f"batches hold {filled} samples, but num_samples={self.num_samples}. "
+                "Pass the whole data set."
+            )
+        if self.objective._num_terms is not None:
+            y = table.mean.log() + table.state["shift"] if sample.log else table.mean
+            y = y.view(sample.values.shape[1:]).to(device.at_least_float32(sample.values.dtype))
+            every = torch.arange(self.objective._num_terms, device=y.device)
+            self._write(tables, "terms", every, self._term_rows(y, every), False, True)
+        self.state["tables"] = tables
+
+    def _prepare(self, call: Call) -> None:
+        if call.sample_index is None:
+            raise ValueError(
+                "index is missing: CSAGA must know which samples a batch holds. Call the objective "
+                "with index=, or wrap the data set in tc.IndexedDataset."
+            )
+        if self.gradients.mappable:
+            self.side.watch(call)
+
+    def _track(self, call: Call, sample: Sample, prepared: Any, record: Record) -> Tensor:
+        values, log = sample.values, sample.log
+        here = batch_mean(values.detach(), log)
+        self._check_shape(here)
+        batch = self._batch(call, sample)
+        table, means = self._table("samples", log), [here]
+        if table is not None:
+            checks.same_shape(here.flatten(), table.state["sums"][0])
+            recalled = table.recall(batch[0])
+            means += [recalled.values, recalled.known]
+        pooled = self.ranks.pool(means, len(values), [log, False, False][: len(means)])
+        y = self._estimate(list(pooled.means), log)
+        value, outer_slope = self._outer(y, sample)
+        terms = None
+        if sample.context is not None:
+            if self.objective._num_terms is not None:
+                terms = sample.context, self._term_rows(y, sample.context)
+                outer_slope = outer_slope + self._term_offset(sample.context, outer_slope)
+            record.differs_by_rank = pooled.weight is not None
+            if pooled.weight is not None:
+                outer_slope = self.ranks.average(outer_slope * pooled.weight.to(y.dtype))
+        correction = None
+        if table is not None and recalled.jacobian_offset is not None:
+            factor = outer_slope.flatten().to(recalled.values.dtype)
+            if log:
+                factor = relative(factor, table.state["shift"], y.flatten())
+            correction = factor @ recalled.jacobian_offset
+        record.levels.append(Reading(y, list(pooled.means), pooled.total, log, batch, terms))
+        value = self._direct(value, outer_slope, carrier(values, y, log), correction)
+        return weighted(value, pooled.weight)
+
+    def _estimate(self, means: list[Tensor], log: bool) -> Tensor:
+        table = self._table("samples", log)
+        if table is None or len(means) == 1:
+            return means[0]
+        here, stored, known = means
+        reference = table.mean * known
+        if log:
+            reference, stored = (
+                t.clamp(min=0).log() + table.state["shift"] for t in (reference, stored)
+            )
+        return self._controlled(reference.view_as(here), here, stored.view_as(here), log)
+
+    def _propose(self, records: list[Record]) -> Proposal:
+        readings: list[Reading] = [record.levels[0] for record in records]
+        y, log = readings[0].y, readings[0].log
+        if len(readings) > 1:
+            counts = [reading.total for reading in readings]
+            columns = enumerate(zip(*(reading.means for reading in readings), strict=False))
+            y = self._estimate([merge(c, counts, log and i == 0) for i, c in columns], log)
+        writes = {"samples": (*self._join([reading.batch for reading in readings]), log)}
+        if terms := [reading.terms for reading in readings if reading.terms is not None]:
+            writes["terms"] = (*self._join(terms), False)
+        checked = [t for _, rows, is_log in writes.values() for t in _checked(rows, is_log)]
+
+        def commit(finite: device.Flag) -> None:
+            if self._table("samples", log) is None:
+                self.state["tables"] = {"layout": self.layout()}
+            for name, write in writes.items():
+                self._write(self.state["tables"], name, *write, finite)
+            store(self.state["levels"][0], {"y": y}, finite)
+
+        return Proposal(device.all_finite([y, *checked]), commit)
+
+    def _table(self, name: str, log: bool) -> Table | None:
+        """A table starts afresh when the trainable parameters change."""
+        tables = self.state.get("tables", {})
+        return (
+            Table(tables[name], log)
+            if name in tables and tables["layout"] == self.layout()
+            else None
+        )
+
+    def _write(
+        self,
+        tables: dict[str, Any],
+        name: str,
+        index: Tensor,
+        rows: Rows,
+        log: bool,
+        finite: device.Flag,
+    ) -> None:
+        table = Table(tables.setdefault(name, {}), log)
+        if not table.state:
+            table.allocate(
+                rows, self.num_samples if name == "samples" else self.objective._num_terms or 0
+            )
+        table.replace(index, rows, finite)
+
+    def _batch(self, call: Call, sample: Sample) -> tuple[Tensor, Rows]:
+        values, size = sample.values.detach(), len(sample.values)
+        index = checks.indices(
+            "index", call.sample_index, rows=size, limit=self.num_samples, limit_name="num_samples"
+        )
+        if "tables" not in self.state or self.state["tables"]["layout"] != self.layout():
+            self._check_size(values[0].numel(), differentiated(sample)[0].numel())
+        wide = device.widest_float(values)
+        gradients = self.gradients(call, sample, self.host._trainable())
+        rows = {
+            "values": values.reshape(size, -1).to(wide, copy=True),
+            "gradients": gradients.to(device.at_least_float32(gradients.dtype)),
+        }
+        if isinstance(sample, LossSample):
+            rows["slopes"] = _feature_slopes(sample).reshape(size, -1).to(wide)
+        return index.to(values.device), rows
+
+    def _term_rows(self, y: Tensor, term_index: Tensor) -> Rows:
+        slopes = self.objective._term_slopes(y, term_index).detach()
+        return {"values": slopes.reshape(len(term_index), -1).to(device.widest_float(y))}
+
+    def _term_offset(self, term_index: Tensor, like: Tensor) -> Tensor | float:
+        """``W −`` the batch mean of the stored slopes."""
+        table = self._table("terms", log=False)
+        if table is None:
+            return 0.0
+        recalled = table.recall(term_index)
+        return (table.mean * recalled.known - recalled.values).view_as(like).to(like.dtype)
+
+    def _join(self, batches: list[tuple[Tensor, Rows]]) -> tuple[Tensor, Rows]:
+        """The rows of all micro-batches and all ranks: every rank keeps the whole table."""
+        columns = zip(*([index, *rows.values()] for index, rows in batches), strict=True)
+        own = [parts[0] if len(parts) == 1 else torch.cat(parts) for parts in columns]
+        (index, *rows), _ = self.ranks.join(own)
+        return index, dict(zip(batches[0][1], rows, strict=True))
+
+    def _check_size(self, components: int, gradients: int) -> None:
+        params = self.host._trainable()
+        size = sum(p.numel() for p in params)
+        itemsize = max((device.at_least_float32(p.dtype).itemsize for p in params), default=0)
+        # Beside its gradients, a row has a float64 value and slope a component, and a flag.
+        needed = self.num_samples * (gradients * size * itemsize + 16 * components + 8)
+        if needed > self.max_bytes:
+            raise ValueError(
+                f"CSAGA's table needs {needed:,} bytes or more ({self.num_samples:,} samples × "
+                f"{gradients} × {size:,} parameters), above max_table_bytes={self.max_bytes:,}. "
+                "Raise max_table_bytes, or use VRSCPG (the same linear convergence, with no "
+                "table), ASCPG or SCGD."
+            )
+
+
+def _feature_slopes(sample: LossSample) -> Tensor:
+    losses = sample.losses.detach().to(device.widest_float(sample.losses)).requires_grad_()
+    return directional_derivative(sample.features(losses), [losses], [torch.ones_like(losses)])
+
+
+def _checked(rows: Rows, log: bool) -> list[Tensor]:
+    # The logarithm of zero is a sound value.
+    return [row.clamp(min=0) if log and name == "values" else row for name, row in rows.items()]

@@ -1,0 +1,215 @@
+"""The estimator of SSD and NSSD: update each level's dual variables in turn, innermost first.
+
+Every factor of a product must come from other samples than the rest, and than those that chose
+the point where it is taken. So the batch is dealt into parts. The argument of a level that lies
+above ``d`` chain-rule links uses ``d + 1`` parts of its own, and so does the gradient.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import checks, device
+from .._core.autograd import directional_derivative, slope, with_value
+from .._core.means import Count, batch_mean, merge
+from .._core.sample import Call, Sample
+from .base import (
+    Estimator,
+    Proposal,
+    Record,
+    refuse,
+    require_plain_means,
+    require_whole_parameters,
+    store,
+    weighted,
+)
+from .dual_links import LayerLink, MultiplierLink, SmoothLink, State
+from .protocols import Composition, Host
+from .side_pass import SidePass, refuse_criterion
+
+Link = SmoothLink | MultiplierLink
+
+
+class Reading(NamedTuple):
+    argument: Tensor
+    total: Count
+    rank_weight: Tensor | None
+    entries: dict[str, Tensor]
+
+
+class SequentialDual(Estimator):
+    """Reads ``x``, ``last_query`` and ``last_move`` from the optimizer's per-parameter state."""
+
+    def __init__(
+        self,
+        objective: Composition,
+        host: Host,
+        slot: int,
+        method: str,
+        smooth: Sequence[int],
+        dual_lr: float,
+        estimate_lr: float,
+    ) -> None:
+        require_plain_means(method, objective)
+        require_whole_parameters(method, host._trainable())
+        super().__init__(objective, host, slot)
+        self.method, self.side = method, SidePass(objective, host)
+        self.links: list[Link] = [
+            LayerLink(objective._layers[level], dual_lr)
+            if level in objective._layers
+            else SmoothLink()
+            if level in smooth
+            else MultiplierLink(dual_lr, estimate_lr)
+            for level in range(objective._levels)
+        ]
+        self.extrapolates = any(link.by_chain_rule for link in self.links)
+        if self.extrapolates and not objective._runs_model:
+            raise refuse_criterion(method)
+        self.depths = [0, *accumulate(int(link.by_chain_rule) for link in self.links[:-1])]
+        self.first_gradient_part = _parts_below(self.depths[-1] + 1)
+        self.parts = self.first_gradient_part + self.depths[-1] + 1
+
+    def _prepare(self, call: Call) -> tuple[list[Tensor] | None, list[Reading] | None]:
+        if not self.extrapolates:
+            return None, None
+        self.side.require_rerun(self.method, call)
+        self.side.watch(call)
+        step = self.state["steps"] + 1
+        if step == 1:
+            return None, None
+        # These passes are eager because compiled graphs have no second derivative.
+        with self.side.at(self.points("last_query"), eager=True):
+            sample = self.objective._draw(call, tracked=True)
+            moves, states = self.points("last_move"), self.state["levels"]
+            momenta = [
+                (step - 1) / step * self._linearize(sample, states, level, moves, momentum=True)[0]
+                for level in range(len(self.links))
+            ]
+        offsets = {p: x - p.detach() for p, x in self.points("x").items()}
+        if not offsets:
+            return momenta, None
+        with self.side.at({}, eager=True):
+            return momenta, self._read(self.objective._draw(call, tracked=True), offsets, momenta)
+
+    def _track(self, call: Call, sample: Sample, prepared: Any, record: Record) -> Tensor:
+        momenta, readings = prepared
+        readings = record.levels = readings or self._read(sample, {}, momenta)
+        objective, free, dual = self.objective, [], None
+        for level, (link, reading) in enumerate(zip(self.links, readings, strict=True)):
+            mean, _ = self._part_mean(sample, self.first_gradient_part + self.depths[level], level)
+            if link.by_chain_rule:
+                y = with_value(mean, reading.entries["y"])
+                if reading.rank_weight is not None and y.requires_grad:
+                    y.register_hook(partial(self._share_slope, reading.rank_weight))
+            else:
+                y = reading.entries["y"].detach().requires_grad_()
+                free.append((level, link, y, mean))
+            dual = reading.entries.get("dual")
+            if level < len(readings) - 1:
+                sample = objective._stage(level + 1, y, sample.context, dual)
+        total = value = objective._value(y, sample.context, dual)
+        if dual is not None:
+            value = objective._value(y.detach(), sample.context)
+        for level, link, v, mean in reversed(free):
+            reading, state = readings[level], self.state["levels"][level]
+            own = record.slopes[level] = self.ranks.average(slope(total, v))
+            reading.entries.update(
+                link.settle(state, reading.argument, own, self.state["steps"] + 1)
+            )
+            total = total + (reading.entries["multiplier"] * mean).sum()
+        record.differs_by_rank = readings[-1].rank_weight is not None and sample.context is not None
+        return weighted(with_value(total, value.detach()), readings[-1].rank_weight)
+
+    def _share_slope(self, rank_weight: Tensor, cotangent: Tensor) -> Tensor:
+        return self.ranks.average(cotangent) * rank_weight.to(cotangent.dtype)
+
+    def _read(
+        self, sample: Sample, offsets: dict[Tensor, Tensor], momenta: list[Tensor] | None
+    ) -> list[Reading]:
+        """Each level's argument, and the candidate variables of its link."""
+        readings: list[Reading] = []
+        for level, (link, state) in enumerate(zip(self.links, self.state["levels"], strict=True)):
+            argument, size = self._linearize(sample, [r.entries for r in readings], level, offsets)
+            checks.same_shape(argument, state.get("y"))
+            if momenta is not None and link.by_chain_rule:
+                argument = argument + momenta[level]
+            if level == 0:
+                # A NaN in the gradient's part must skip the step too, on every rank.
+                argument = argument + 0 * batch_mean(sample.values.detach(), log=False)
+            (argument,), total, weight = self.ranks.pool([argument], size, [False])
+            entries = link.advance(state, argument, self.state["steps"] + 1)
+            readings.append(Reading(argument, total, weight, entries))
+        return readings
+
+    def _linearize(
+        self,
+        sample: Sample,
+        below: Sequence[State],
+        target: int,
+        tangents: dict[Tensor, Tensor],
+        momentum: bool = False,
+    ) -> tuple[Tensor, int]:
+        """A level's mean, with all below it linearised; as ``momentum``, only its derivative."""
+        first_part = _parts_below(self.depths[target])
+        mean, size = self._part_mean(sample, first_part, 0)
+        # The derivative in `probe` moves each lower level from its y to its own linearised mean.
+        probe = mean.new_zeros((), requires_grad=True)
+        for level in range(1, target + 1):
+            y = device.or_else(below[level - 1]["y"], mean.detach())
+            if self.links[level - 1].by_chain_rule:
+                y = with_value(mean, y) + probe * (mean.detach() - y)
+            sample = self.objective._stage(level, y, sample.context, below[level - 1].get("dual"))
+            mean, size = self._part_mean(sample, first_part + self.depths[level], level)
+        if self.depths[target] and not momentum:
+            tangents = {**tangents, probe: torch.ones_like(probe)}
+        change = directional_derivative(mean, list(tangents), list(tangents.values()))
+        return change if momentum else mean.detach() + change, size
+
+    def _part_mean(self, sample: Sample, part: int, level: int) -> tuple[Tensor, int]:
+        values = sample.values
+        if sample.log:
+            raise refuse(
+                self.method, "Sample(log=True): a logarithm is concave, and it needs convex layers"
+            )
+        if len(values) >= self.parts:
+            # Rotating the parts keeps a fixed order of rows from always favouring the same ones.
+            values = values[(part + self.state["steps"]) % self.parts :: self.parts]
+        elif level == 0 or len(values) > 1:
+            raise refuse(
+                self.method,
+                f"a batch of {len(values)}: it deals each into {self.parts} independent parts",
+                f"Use a batch size of {self.parts} or more, and drop_last=True.",
+            )
+        return batch_mean(values, log=False), len(values)
+
+    def _propose(self, records: list[Record]) -> Proposal:
+        step, states, changes = self.state["steps"] + 1, self.state["levels"], []
+        for level, (link, state) in enumerate(zip(self.links, states, strict=True)):
+            parts: list[Reading] = [record.levels[level] for record in records]
+            entries = parts[0].entries
+            if len(parts) > 1:
+                for part in parts:
+                    checks.same_shape(part.argument, parts[0].argument)
+                counts = [part.total for part in parts]
+                argument = merge([part.argument for part in parts], counts, log=False)
+                entries = link.advance(state, argument, step)
+                if isinstance(link, MultiplierLink):
+                    own = merge([record.slopes[level] for record in records], counts, log=False)
+                    entries.update(link.settle(state, argument, own, step))
+            changes.append(entries)
+
+        def commit(finite: device.Flag) -> None:
+            for state, entries in zip(states, changes, strict=True):
+                store(state, entries, finite)
+
+        return Proposal(
+            device.all_finite(t for entries in changes for t in entries.values()), commit
+        )
+
+
+def _parts_below(depth: int) -> int:
+    return depth * (depth + 1) // 2

@@ -1,0 +1,1 @@
+"""How ``x`` moves. Import these classes from ``torch_composition`` itself."""

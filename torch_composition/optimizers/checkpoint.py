@@ -1,0 +1,157 @@
+"""The checkpoint format, and the steps around torch's own saving and loading.
+
+All that has no parameter of its own is in ``param_groups[0]["tracking"]``, as a tuple that holds
+one dict. There torch neither casts nor aliases it, and the distributed checkpoint API carries it
+as one object, whose contents a fresh optimizer need not know in advance.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.utils._pytree import tree_map_only
+
+from .._core.device import at_least_float32
+
+if TYPE_CHECKING:
+    from .base import CompositionalOptimizer
+
+FORMAT_VERSION = 1
+KEY = "tracking"
+
+StateDict = dict[str, Any]
+
+
+def library_name(instance: object) -> str:
+    """The nearest class of this package, so that renaming a subclass breaks no checkpoint."""
+    classes = type(instance).__mro__
+    return next(c.__name__ for c in classes if c.__module__.startswith("torch_composition."))
+
+
+def save(
+    owner: "CompositionalOptimizer", holder: Optimizer, pack: Callable[[], StateDict]
+) -> StateDict:
+    """``pack`` is torch's ``state_dict`` of ``holder``. The user's hooks see the whole state."""
+
+    def complete(_: Optimizer, packed: StateDict) -> None:
+        for group, live in zip(packed["param_groups"], owner.param_groups, strict=True):
+            if group.get("prox") is not None:
+                # A callable would not load with weights_only=True, so only its name is kept.
+                group["prox"] = getattr(live["prox"], "__name__", type(live["prox"]).__name__)
+            for number, p in zip(group["params"], live["params"], strict=True):
+                if p.requires_grad:
+                    packed["state"].setdefault(number, {})
+        contents = {
+            "version": FORMAT_VERSION,
+            **_identity(owner),
+            "shapes": [torch.tensor([p.ndim, *p.shape], device=p.device) for p in _params(owner)],
+            "steps": owner._steps,
+            "estimators": [
+                tree_map_only(Tensor, Tensor.detach, e.state) for e in owner._estimators
+            ],
+        }
+        packed["param_groups"][0][KEY] = (contents,)
+
+    with holder.register_state_dict_post_hook(complete, prepend=True):
+        return pack()
+
+
+def load(
+    owner: "CompositionalOptimizer",
+    holder: Optimizer,
+    unpack: Callable[[StateDict], None],
+    state_dict: StateDict,
+) -> None:
+    """``unpack`` is torch's ``load_state_dict`` of ``holder``."""
+    params, keys = _params(owner), owner._point_keys()
+    proxes = [group.get("prox") for group in owner.param_groups]
+    contents: dict[str, Any] = {}
+    points: dict[Tensor, dict[str, Tensor]] = {}
+
+    def split(_: Optimizer, packed: StateDict) -> StateDict:
+        contents.update(_checked(owner, packed))
+        numbers = [number for group in packed["param_groups"] for number in group["params"]]
+        state = dict(packed["state"])
+        for number, p in zip(numbers, params, strict=True):
+            entry = dict(state.pop(number, {}))
+            points[p] = {key: _point(key, entry.pop(key), p) for key in keys if key in entry}
+            if entry:
+                state[number] = tree_map_only(Tensor, Tensor.clone, entry)
+        groups = [{**group, KEY: None} for group in packed["param_groups"]]
+        return {**packed, "state": state, "param_groups": groups}
+
+    def restore(_: Optimizer) -> None:
+        for group, prox in zip(owner.param_groups, proxes, strict=True):
+            if "prox" in group:
+                group["prox"] = prox
+        for p, entry in points.items():
+            if entry:
+                owner.state[p].update(entry)
+        for estimator, state in zip(owner._estimators, contents["estimators"], strict=True):
+            estimator.state = tree_map_only(
+                Tensor, lambda t: t.to(params[0].device, copy=True), state
+            )
+        owner._steps = contents["steps"]
+        owner._discard()
+
+    with (
+        holder.register_load_state_dict_pre_hook(split),
+        holder.register_load_state_dict_post_hook(restore, prepend=True),
+    ):
+        unpack(state_dict)
+
+
+def _params(owner: Optimizer) -> list[Tensor]:
+    return [p for group in owner.param_groups for p in group["params"]]
+
+
+def _identity(owner: "CompositionalOptimizer") -> dict[str, Any]:
+    objectives = [
+        {"kind": library_name(o), "levels": o._levels, "keys": o.num_keys, "terms": o._num_terms}
+        for o in owner._objectives
+    ]
+    return {"method": owner._method(), "objectives": objectives, "sizes": owner._sizes()}
+
+
+def _checked(owner: "CompositionalOptimizer", packed: StateDict) -> dict[str, Any]:
+    groups = packed.get("param_groups") or [{}]
+    if not groups[0].get(KEY):
+        raise ValueError(
+            "state_dict is not that of a torch_composition optimizer. To start from a plain torch "
+            "optimizer's state, load it into that optimizer, and then wrap it in tc.Tracked."
+        )
+    contents = groups[0][KEY][0]
+    if contents["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"state_dict has format version {contents['version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torch_composition."
+        )
+    for name, own in _identity(owner).items():
+        _require_equal(name, contents[name], own)
+    _require_equal(
+        "group sizes",
+        [len(group["params"]) for group in groups],
+        [len(group["params"]) for group in owner.param_groups],
+    )
+    for shape, p in zip(contents["shapes"], _params(owner), strict=True):
+        _require_equal("a parameter of shape", tuple(shape[1:].tolist()), tuple(p.shape))
+    for saved, estimator in zip(contents["estimators"], owner._estimators, strict=True):
+        for level, own in zip(saved["levels"], estimator.state["levels"], strict=True):
+            if "y" in level and "y" in own:
+                _require_equal("a y of shape", tuple(level["y"].shape), tuple(own["y"].shape))
+    return contents
+
+
+def _point(key: str, saved: Tensor, p: Tensor) -> Tensor:
+    _require_equal(f"a {key} of shape", tuple(saved.shape), tuple(p.shape))
+    return saved.to(p.device, at_least_float32(p.dtype), copy=True)
+
+
+def _require_equal(name: str, saved: Any, own: Any) -> None:
+    if saved != own:
+        raise ValueError(
+            f"state_dict has {name} {saved}, where this optimizer has {own}. Build the model, the "
+            "objective and the optimizer as they were when it was saved."
+        )

@@ -1,0 +1,164 @@
+"""Tracking for any torch optimizer."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch.optim import Optimizer
+
+from .._core import checks
+from ..estimators.average import Average, Corrected, Extrapolated
+from . import checkpoint
+from .base import DEFAULT_BETA, CompositionalOptimizer, Objectives
+
+ESTIMATORS = {"average": Average, "extrapolated": Extrapolated, "corrected": Corrected}
+
+
+def _shared(name: str) -> Any:
+    """The wrapped optimizer's attribute, which a load replaces."""
+    return property(
+        lambda self: getattr(self.optimizer, name),
+        lambda self, value: setattr(self.optimizer, name, value),
+    )
+
+
+class Tracked(CompositionalOptimizer):
+    """Tracks ``y``, and lets any torch optimizer take the step along ``J_B(x)ᵀ ∇f(y)``.
+
+    Use it in place of the optimizer that it wraps. The two share their ``param_groups`` and
+    ``state``. With ``b`` as in ``SCGD``, the estimators are::
+
+        "average"        y ← (1 − b) y + b g_B(x)
+        "extrapolated"   y ← (1 − b) y + b g_B(z), with z as in ASCGD
+        "corrected"      y ← (1 − b)(y + g_B(x) − g_B(x_previous)) + b g_B(x)
+
+    The last two cost one more forward pass and one copy of the parameters. The corrected one is
+    that of Chen, Sun and Yin's SCSC, and suits deep networks, as it never leaves the path.
+
+    Args:
+        optimizer: A torch optimizer that takes one gradient a step, so not L-BFGS.
+        objective: As for ``SCGD``, like ``beta`` and ``process_group``.
+        estimator: One of the three above.
+
+    Example:
+        >>> model = torch.nn.Linear(3, 1)
+        >>> risk = tc.EntropicRisk(lambda x, target: (model(x)[:, 0] - target).square())
+        >>> optimizer = tc.Tracked(torch.optim.AdamW(model.parameters()), risk)
+        >>> risk(torch.randn(8, 3), torch.randn(8)).backward()
+        >>> optimizer.step()
+    """
+
+    state = _shared("state")
+    param_groups = _shared("param_groups")
+    defaults = _shared("defaults")
+    _optimizer_state_dict_pre_hooks = _shared("_optimizer_state_dict_pre_hooks")
+    _optimizer_state_dict_post_hooks = _shared("_optimizer_state_dict_post_hooks")
+    _optimizer_load_state_dict_pre_hooks = _shared("_optimizer_load_state_dict_pre_hooks")
+    _optimizer_load_state_dict_post_hooks = _shared("_optimizer_load_state_dict_post_hooks")
+    _pickled = (*CompositionalOptimizer._pickled, "optimizer", "_estimator_name")
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        objective: Objectives,
+        beta: float = DEFAULT_BETA,
+        estimator: Literal["average", "extrapolated", "corrected"] = "average",
+        *,
+        process_group: Any = None,
+    ) -> None:
+        _check_wrapped(optimizer)
+        beta = checks.number("beta", beta, above=0, at_most=1)
+        if estimator not in ESTIMATORS:
+            raise ValueError(f"estimator is {estimator!r}. Pass one of {', '.join(ESTIMATORS)}.")
+        self.__setstate__({"optimizer": optimizer, "_estimator_name": estimator})
+        for group in self.param_groups:
+            self._check_group(group)
+        self._attach(objective, process_group, ESTIMATORS[estimator])
+        for settings in (self.defaults, *self.param_groups):
+            settings.update({"beta": beta, checkpoint.KEY: None})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Commit the recorded batches, and step the wrapped optimizer."""
+        args: tuple[Any, ...] = (self,) if closure is None else (self, closure)
+        kwargs: dict[str, Any] = {}
+        for pre_hook in self._optimizer_step_pre_hooks.values():
+            args, kwargs = pre_hook(self, args, kwargs) or (args, kwargs)
+        loss = super().step(*args[1:], **kwargs)
+        for post_hook in self._optimizer_step_post_hooks.values():
+            post_hook(self, args, kwargs)
+        return loss
+
+    # The wrapped step fires torch's global hooks. This mark keeps torch from firing them here too.
+    step.hooked = True  # type: ignore[attr-defined]
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._discard()
+        self.optimizer.zero_grad(set_to_none)
+
+    def state_dict(self) -> dict[str, Any]:
+        return checkpoint.save(self, self.optimizer, self.optimizer.state_dict)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        checkpoint.load(self, self.optimizer, self.optimizer.load_state_dict, state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._pickled}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.optimizer: Optimizer = state["optimizer"]
+        self._estimator_name: str = state["_estimator_name"]
+        vars(self).update(state)
+        self._optimizer_step_pre_hooks = OrderedDict()
+        self._optimizer_step_post_hooks = OrderedDict()
+        if "_estimators" in state:
+            self._claim_objectives()
+
+    def _add_group(self, param_group: dict[str, Any]) -> None:
+        self.optimizer.add_param_group(param_group)
+
+    def _update(self, sampled: bool) -> None:
+        state, keys = self.state, self._point_keys()
+        # Torch's optimizers set up a parameter's state only when they find it empty.
+        bare = [p for p, entry in state.items() if entry.keys() <= keys] if keys else []
+        hidden = {p: state.pop(p) for p in bare}
+        try:
+            self.optimizer.step()
+        finally:
+            for p, entry in hidden.items():
+                state[p].update(entry)
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        if group.get("prox") is not None:
+            raise ValueError(
+                "Tracked can't take a prox: after a rescaled step such as Adam's, it would lead "
+                "to the wrong minimiser. Use SCGD or ASCPG, or add the penalty to the loss."
+            )
+
+    def _method(self) -> str:
+        return f"Tracked({type(self.optimizer).__name__}, {self._estimator_name})"
+
+
+def _check_wrapped(optimizer: Any) -> None:
+    if not isinstance(optimizer, Optimizer):
+        raise TypeError(
+            f"optimizer must be a torch optimizer, got {type(optimizer).__name__}. "
+            "Pass, for example, torch.optim.AdamW(model.parameters())."
+        )
+    if isinstance(optimizer, CompositionalOptimizer):
+        raise ValueError(
+            "optimizer already tracks an objective. Wrap a plain torch optimizer, and pass all "
+            "the objectives as one list."
+        )
+    if isinstance(optimizer, torch.optim.LBFGS):
+        raise ValueError(
+            "optimizer is L-BFGS, which compares values at several points in one step, where y "
+            "is an estimate for one. Wrap another optimizer, or run L-BFGS on the whole data set "
+            "with the objective in eval mode."
+        )
+    if "beta" in optimizer.defaults and checkpoint.KEY not in optimizer.defaults:
+        raise ValueError(
+            "optimizer has a setting named beta, which Tracked needs for its own. "
+            "Wrap another optimizer, or rename the setting in a subclass."
+        )
