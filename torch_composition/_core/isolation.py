@@ -96,3 +96,8 @@ def isolated(devices: Sequence[torch.device] | None = None) -> Iterator[list[nn.
 def is_sharded(tensor: Tensor) -> bool:
     """Whether this is a DTensor, without importing that package."""
     return hasattr(tensor, "to_local")
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's shard of a DTensor, sharing its storage; any other tensor as it is."""
+    return tensor.detach().to_local() if is_sharded(tensor) else tensor

@@ -60,10 +60,13 @@ class Ranks:
             dist.all_reduce(tensor, group=self.group)
         return tensor
 
-    def average(self, tensor: Tensor) -> Tensor:
+    def average(self, tensor: Tensor, weight: Tensor | None = None) -> Tensor:
+        """The mean over the ranks, each with its ``Pooled.weight`` if that is given."""
         size = self.size
         if size == 1:
             return tensor
+        if weight is not None:
+            tensor = tensor * weight.to(tensor.dtype)
         return self.sum(tensor.clone(memory_format=torch.contiguous_format)) / size
 
     def join(self, tensors: Sequence[Tensor]) -> tuple[list[Tensor], slice]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core import device
 from .._core.autograd import with_value
-from .._core.isolation import is_sharded
+from .._core.isolation import is_sharded, local
 from .._core.sample import Call, Sample
 from .protocols import Composition, Host
 
@@ -107,8 +107,8 @@ class Estimator:
                 if not p.requires_grad:
                     state.get(p, {}).pop(key, None)
                 elif key in (entry := state[p]):
-                    targets.append(entry[key])
-                    sources.append(p)
+                    targets.append(local(entry[key]))
+                    sources.append(local(p))
                 else:
                     entry[key] = p.to(device.at_least_float32(p.dtype), copy=True)
         if targets:

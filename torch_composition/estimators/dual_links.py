@@ -58,7 +58,13 @@ class MultiplierLink:
     def settle(self, state: State, argument: Tensor, slope: Tensor, step: int) -> dict[str, Tensor]:
         """The new multiplier and ``v``, given the slope at the old ``v``."""
         v, root = device.or_else(state.get("v"), argument), math.sqrt(step)
-        multiplier = device.or_else(state.get("multiplier"), slope) + self.dual_lr / root * (
-            argument - v
-        )
-        return {"multiplier": multiplier, "v": v - self.estimate_lr / root * (slope - multiplier)}
+        old = device.or_else(state.get("multiplier"), slope)
+        multiplier = old + self.dual_lr / root * (argument - v)
+        # A negative multiplier makes x climb a convex g, without bound. So where the function has
+        # only ever been seen to rise, the multiplier stops at 0, and v follows the argument
+        # down instead. If the function does fall further on, v finds that, which lifts the stop.
+        lowest = torch.minimum(device.or_else(state.get("lowest_slope"), slope), slope)
+        stopped = (lowest >= 0) & (multiplier < 0)
+        multiplier = multiplier.masked_fill(stopped, 0)
+        v = v + (stopped * (argument - v) - self.estimate_lr * (slope - multiplier)) / root
+        return {"multiplier": multiplier, "v": v, "lowest_slope": lowest}

@@ -29,8 +29,8 @@ class KeyedMeans:
             old, mass = state["y"][at].to(fresh), state["mass"][at].to(fresh)
         else:
             old, mass = torch.zeros_like(fresh), torch.zeros_like(counts)
-        self.mass, weight = visit(mass, counts > 0, rates.beta)
-        self.y = mix(old, fresh, per_row(weight.clamp(max=1), fresh), log)
+        self.mass, weight = visit(mass, counts, rates.beta)
+        self.y = mix(old, fresh, per_row(weight, fresh), log)
 
     @classmethod
     def follow(

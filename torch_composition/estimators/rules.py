@@ -97,19 +97,23 @@ class GroupMeans(Mean):
         old_mean, old_mass, old_counts = (
             device.or_else(state.get(name), absent) for name in ("mean", "mass", "counts")
         )
-        present = share > 0
-        divisor = share.masked_fill(~present, 1)
+        divisor, new_counts = share.masked_fill(share == 0, 1), share * self.count
         if before is not None:
             old_mean = old_mean + (total - before[0]) / divisor
-        mass, weight = visit(old_mass, present, rates.beta)
+        mass, weight = visit(old_mass, new_counts, rates.beta)
         mean = torch.lerp(old_mean, total / divisor, weight)
-        counts = old_counts + share * self.count
+        counts = old_counts + new_counts
         frequency = counts / counts.sum()
         y = torch.stack([mean * frequency, frequency])
         self.entries = {"y": y, "mean": mean, "mass": mass, "counts": counts}
 
 
-def visit(mass: Tensor, visited: Tensor, beta: float) -> tuple[Tensor, Tensor]:
-    """The new start-up mass of each mean, and its sample's weight: 0 where it has none."""
-    new_mass = mass * (1 - beta) + beta
-    return torch.where(visited, new_mass, mass), visited.to(mass.dtype) * beta / new_mass
+def visit(mass: Tensor, counts: Tensor, beta: float) -> tuple[Tensor, Tensor]:
+    """The new mass of each conditional mean, and the weight of its ``counts`` new samples.
+
+    A batch counts by its number of samples. Along a trajectory, how often a state recurs depends
+    on where it leads, so giving every batch the same weight would bias the mean for good.
+    """
+    added = counts * beta
+    new_mass = torch.where(counts > 0, added.add(mass, alpha=1 - beta), mass)
+    return new_mass, torch.where(counts > 0, added / new_mass, 0)

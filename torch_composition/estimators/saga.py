@@ -49,12 +49,12 @@ class Saga(VarianceReduced):
                 if in_order := call.sample_index is None:
                     call = call._replace(sample_index=torch.arange(len(sample.values)) + start)
                 start += len(sample.values)
-                batch = self._batch(call, sample)
-            index, rows = batch if in_order else self._join([batch])
-            if not device.all_finite(_checked(rows, sample.log)):
-                raise ValueError("batches gave a NaN or infinite value. Remove that sample.")
-            self._write(tables, "samples", index, rows, sample.log, True)
+                self._write(tables, "samples", *self._batch(call, sample), sample.log, True)
         table = Table(tables["samples"], sample.log)
+        if not in_order:
+            table.share(self.ranks)
+        if not device.all_finite(table.state["sums"]):
+            raise ValueError("batches gave a NaN or infinite value. Remove that sample.")
         if (filled := int(table.state["count"])) != self.num_samples:
             raise ValueError(
                 f"batches hold {filled} samples, but num_samples={self.num_samples}. "
@@ -95,8 +95,7 @@ class Saga(VarianceReduced):
                 terms = sample.context, self._term_rows(y, sample.context)
                 outer_slope = outer_slope + self._term_offset(sample.context, outer_slope)
             record.differs_by_rank = pooled.weight is not None
-            if pooled.weight is not None:
-                outer_slope = self.ranks.average(outer_slope * pooled.weight.to(y.dtype))
+            outer_slope = self.ranks.average(outer_slope, pooled.weight)
         correction = None
         if table is not None and recalled.jacobian_offset is not None:
             factor = outer_slope.flatten().to(recalled.values.dtype)

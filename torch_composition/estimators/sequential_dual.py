@@ -10,7 +10,6 @@ from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._core import checks, device
@@ -111,7 +110,8 @@ class SequentialDual(Estimator):
             dual = reading.entries.get("dual")
             if level < len(readings) - 1:
                 sample = objective._stage(level + 1, y, sample.context, dual)
-        total = value = objective._value(y, sample.context, dual)
+        value = objective._value(y, sample.context, dual)
+        total = weighted(value, readings[-1].rank_weight)
         if dual is not None:
             value = objective._value(y.detach(), sample.context)
         for level, link, v, mean in reversed(free):
@@ -120,9 +120,11 @@ class SequentialDual(Estimator):
             reading.entries.update(
                 link.settle(state, reading.argument, own, self.state["steps"] + 1)
             )
-            total = total + (reading.entries["multiplier"] * mean).sum()
+            total = total + weighted(
+                (reading.entries["multiplier"] * mean).sum(), reading.rank_weight
+            )
         record.differs_by_rank = readings[-1].rank_weight is not None and sample.context is not None
-        return weighted(with_value(total, value.detach()), readings[-1].rank_weight)
+        return with_value(total, value.detach())
 
     def _share_slope(self, rank_weight: Tensor, cotangent: Tensor) -> Tensor:
         return self.ranks.average(cotangent) * rank_weight.to(cotangent.dtype)
@@ -155,19 +157,20 @@ class SequentialDual(Estimator):
     ) -> tuple[Tensor, int]:
         """A level's mean, with all below it linearised; as ``momentum``, only its derivative."""
         first_part = _parts_below(self.depths[target])
-        mean, size = self._part_mean(sample, first_part, 0)
-        # The derivative in `probe` moves each lower level from its y to its own linearised mean.
-        probe = mean.new_zeros((), requires_grad=True)
-        for level in range(1, target + 1):
-            y = device.or_else(below[level - 1]["y"], mean.detach())
-            if self.links[level - 1].by_chain_rule:
-                y = with_value(mean, y) + probe * (mean.detach() - y)
-            sample = self.objective._stage(level, y, sample.context, below[level - 1].get("dual"))
+        for level, link in enumerate(self.links[: target + 1]):
             mean, size = self._part_mean(sample, first_part + self.depths[level], level)
-        if self.depths[target] and not momentum:
-            tangents = {**tangents, probe: torch.ones_like(probe)}
-        change = directional_derivative(mean, list(tangents), list(tangents.values()))
-        return change if momentum else mean.detach() + change, size
+            if level == target or link.by_chain_rule:
+                change = directional_derivative(mean, list(tangents), list(tangents.values()))
+                linear = change if momentum else mean.detach() + change
+            if level == target:
+                break
+            y = device.or_else(below[level]["y"], mean.detach())
+            if link.by_chain_rule:
+                linear = self.ranks.pool([linear], size, [False]).means[0]
+                y = y.detach().requires_grad_()
+                tangents = {**tangents, y: linear if momentum else linear - y.detach()}
+            sample = self.objective._stage(level + 1, y, sample.context, below[level].get("dual"))
+        return linear, size
 
     def _part_mean(self, sample: Sample, part: int, level: int) -> tuple[Tensor, int]:
         values = sample.values

@@ -83,9 +83,9 @@ def _move(points: Mapping[Tensor, Tensor], stack: ExitStack) -> None:
     for p, point in points.items():
         if isolation.is_sharded(p):
             # FSDP gathers from the shard's own storage, so that has to be overwritten.
-            shard = p.detach().to_local().data  # type: ignore[attr-defined]
+            shard = isolation.local(p).data
             stack.callback(shard.copy_, shard.clone())
-            shard.copy_(point.to_local())  # type: ignore[attr-defined]
+            shard.copy_(isolation.local(point))
         else:
             originals.append((p, p.data))
             p.data = point if point.dtype == p.dtype else point.to(p.dtype)

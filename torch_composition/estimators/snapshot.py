@@ -83,7 +83,7 @@ class Snapshot(VarianceReduced):
         value, outer_slope = self._outer(y, sample)
         if sample.context is not None and pooled.weight is not None:
             record.differs_by_rank = True
-            outer_slope = self.ranks.average(outer_slope * pooled.weight.to(y.dtype))
+            outer_slope = self.ranks.average(outer_slope, pooled.weight)
         correction = None
         if snapshot is not None:
             # The graph refers to the parameters themselves, so they must hold the snapshot again.

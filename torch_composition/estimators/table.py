@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._core import device
-from .._core.means import first_occurrence
+from .._core.means import first_occurrence, per_row
+from .._core.ranks import Ranks
 
 # "values" has shape (rows, k). The Jacobian, if there is one, is "gradients" of shape (rows, k, P),
 # or the product of "slopes" (rows, k) and "gradients" (rows, P).
@@ -79,6 +80,16 @@ class Table:
         state["replaced"] += len(index)
         if state["replaced"] >= len(state["seen"]) or self._has_cancelled():
             self.refresh()
+
+    def share(self, ranks: Ranks) -> None:
+        """Fill in the rows that only other ranks have seen."""
+        seen = self.state["seen"]
+        holders = ranks.sum(seen.clone())
+        for row in self.state["rows"].values():
+            ranks.sum(row.masked_fill_(per_row(seen == 0, row), 0))
+            row /= per_row(holders.clamp(min=1), row)
+        seen.copy_(holders > 0)
+        self.refresh()
 
     def refresh(self) -> None:
         """Sum the rows afresh. Once an epoch, this keeps rounding errors from building up."""

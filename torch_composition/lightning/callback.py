@@ -137,10 +137,10 @@ class TrackingErrorCallback(Callback):
         self, trainer: Any, module: Any, objective: CompositionalObjective
     ) -> tuple[list[Tensor], float | None]:
         def mean_over(batches: Iterable[Any], placed: bool) -> list[Tensor]:
-            prepared = (
-                self._arguments(trainer, module, batch, placed) for batch in own_loader(batches)
-            )
             with undisturbed(), trainer.precision_plugin.forward_context():
+                prepared = (
+                    self._arguments(trainer, module, batch, placed) for batch in own_loader(batches)
+                )
                 mean = objective.inner_mean(prepared)
             return list(mean) if isinstance(mean, tuple) else [mean]
 

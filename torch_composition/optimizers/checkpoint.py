@@ -1,10 +1,12 @@
 """The checkpoint format, and the steps around torch's own saving and loading.
 
-All that has no parameter of its own is in ``param_groups[0]["tracking"]``, as a tuple that holds
-one dict. There torch neither casts nor aliases it, and the distributed checkpoint API carries it
-as one object, whose contents a fresh optimizer need not know in advance.
+All that has no parameter of its own is in ``param_groups[0]["tracking"]``: a pair of the format
+version and a uint8 tensor, which holds a ``torch.save`` of a dict. In that form torch neither
+casts nor aliases it. And the distributed checkpoint API, which loads only what a fresh optimizer
+already has, finds the same two entries whatever the dict holds.
 """
 
+import io
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -43,16 +45,14 @@ def save(
             for number, p in zip(group["params"], live["params"], strict=True):
                 if p.requires_grad:
                     packed["state"].setdefault(number, {})
+        params = _params(owner)
         contents = {
-            "version": FORMAT_VERSION,
             **_identity(owner),
-            "shapes": [torch.tensor([p.ndim, *p.shape], device=p.device) for p in _params(owner)],
+            "shapes": [tuple(p.shape) for p in params],
             "steps": owner._steps,
-            "estimators": [
-                tree_map_only(Tensor, Tensor.detach, e.state) for e in owner._estimators
-            ],
+            "estimators": [estimator.state for estimator in owner._estimators],
         }
-        packed["param_groups"][0][KEY] = (contents,)
+        packed["param_groups"][0][KEY] = FORMAT_VERSION, _encode(contents).to(params[0].device)
 
     with holder.register_state_dict_post_hook(complete, prepend=True):
         return pack()
@@ -73,10 +73,10 @@ def load(
     def split(_: Optimizer, packed: StateDict) -> StateDict:
         contents.update(_checked(owner, packed))
         numbers = [number for group in packed["param_groups"] for number in group["params"]]
-        state = dict(packed["state"])
+        state = dict(packed.get("state", {}))  # Flattening drops it if all its entries are empty.
         for number, p in zip(numbers, params, strict=True):
             entry = dict(state.pop(number, {}))
-            points[p] = {key: _point(key, entry.pop(key), p) for key in keys if key in entry}
+            points[p] = {key: _point(key, entry.pop(key), p) for key in sorted(keys & entry.keys())}
             if entry:
                 state[number] = tree_map_only(Tensor, Tensor.clone, entry)
         groups = [{**group, KEY: None} for group in packed["param_groups"]]
@@ -90,9 +90,7 @@ def load(
             if entry:
                 owner.state[p].update(entry)
         for estimator, state in zip(owner._estimators, contents["estimators"], strict=True):
-            estimator.state = tree_map_only(
-                Tensor, lambda t: t.to(params[0].device, copy=True), state
-            )
+            estimator.state = state
         owner._steps = contents["steps"]
         owner._discard()
 
@@ -101,6 +99,18 @@ def load(
         holder.register_load_state_dict_post_hook(restore, prepend=True),
     ):
         unpack(state_dict)
+
+
+def _encode(contents: dict[str, Any]) -> Tensor:
+    file = io.BytesIO()
+    torch.save(contents, file)
+    return torch.frombuffer(file.getbuffer(), dtype=torch.uint8).clone()
+
+
+def decode(encoded: Tensor, device: torch.device) -> dict[str, Any]:
+    file = io.BytesIO(bytes(len(encoded)))
+    torch.frombuffer(file.getbuffer(), dtype=torch.uint8).copy_(encoded)
+    return torch.load(file, map_location=device, weights_only=True)
 
 
 def _params(owner: Optimizer) -> list[Tensor]:
@@ -122,12 +132,13 @@ def _checked(owner: "CompositionalOptimizer", packed: StateDict) -> dict[str, An
             "state_dict is not that of a torch_composition optimizer. To start from a plain torch "
             "optimizer's state, load it into that optimizer, and then wrap it in tc.Tracked."
         )
-    contents = groups[0][KEY][0]
-    if contents["version"] > FORMAT_VERSION:
+    version, encoded = groups[0][KEY]
+    if version > FORMAT_VERSION:
         raise ValueError(
-            f"state_dict has format version {contents['version']}, and this release reads up to "
+            f"state_dict has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade torch_composition."
         )
+    contents = decode(encoded, _params(owner)[0].device)
     for name, own in _identity(owner).items():
         _require_equal(name, contents[name], own)
     _require_equal(
@@ -136,7 +147,7 @@ def _checked(owner: "CompositionalOptimizer", packed: StateDict) -> dict[str, An
         [len(group["params"]) for group in owner.param_groups],
     )
     for shape, p in zip(contents["shapes"], _params(owner), strict=True):
-        _require_equal("a parameter of shape", tuple(shape[1:].tolist()), tuple(p.shape))
+        _require_equal("a parameter of shape", shape, tuple(p.shape))
     for saved, estimator in zip(contents["estimators"], owner._estimators, strict=True):
         for level, own in zip(saved["levels"], estimator.state["levels"], strict=True):
             if "y" in level and "y" in own:

@@ -79,7 +79,8 @@ def _apply(prox: Prox, p: Tensor, step_size: float | Tensor) -> Tensor:
     from torch.distributed.tensor import DTensor
 
     assert isinstance(p, DTensor)
-    return DTensor.from_local(prox(p.full_tensor(), step_size), p.device_mesh)
+    whole = DTensor.from_local(prox(p.full_tensor(), step_size), p.device_mesh)
+    return whole.redistribute(placements=p.placements)
 
 
 def _check_lr(lr: Any) -> None:

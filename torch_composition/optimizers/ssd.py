@@ -163,7 +163,8 @@ class NSSD(_SequentialDualOptimizer):
     weights ``t``: see ``averaged`` and ``load_average``. A function from ``tc.layers``, or one
     declared smooth, is treated as in ``SSD``. See Zhang and Lan, "Optimal Algorithms for Convex
     Nested Stochastic Composite Optimization", Algorithms 2 and 4. Here each level has one vector
-    multiplier, in place of the paper's product of matrices, and it is not confined to a set.
+    multiplier, in place of the paper's product of matrices. It needs no bound: a component is only
+    held at 0 or above for as long as ``f'`` has never been negative in it.
 
     Args:
         params: As for ``SSD``, like ``objective``, ``lr``, ``prox`` and ``process_group``.
