@@ -1,0 +1,228 @@
+"""Every optimizer, with what it supports and its bad inputs, and a small run to try it on."""
+
+import copy
+import io
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import pytest
+import torch
+from torch import nn
+
+import torch_composition as tc
+from torch_composition.optimizers.checkpoint import decode
+
+SAMPLES = 48
+BATCH = 12
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    make: Callable  # (params, objective, data, **options) -> optimizer
+    traits: set = field(default_factory=set)
+    bad: tuple = ()  # Options that must be refused, by an error that names the first of them.
+
+    def __call__(self, params, objective, data=None, **options):
+        return self.make(params, objective, data, **{"lr": 0.02, **options})
+
+
+def named(cls, **defaults):
+    return lambda params, objective, data, **options: cls(params, objective, **defaults | options)
+
+
+def tracked(base, estimator, **settings):
+    def make(params, objective, data, lr, **options):
+        options = {"beta": 0.3, "estimator": estimator, **options}
+        return tc.Tracked(base(params, lr=lr, **settings), objective, **options)
+
+    return make
+
+
+def vrscpg(params, objective, data, **options):
+    return tc.VRSCPG(params, objective, **{"batches": [data], "snapshot_every": 3, **options})
+
+
+BAD_STEP = ({"lr": -0.1}, {"lr": float("nan")}, {"lr": torch.ones(2)}, {"prox": 0.1})
+BAD_BETA = ({"beta": 0}, {"beta": 1.5}, {"beta": float("nan")}, {"beta": "0.1"})
+AVERAGING = {"beta", "log", "nested", "cvar", "fsdp"}
+ONE_PASS = AVERAGING | {"keys", "criterion"}
+ADAMW, SGD = torch.optim.AdamW, torch.optim.SGD
+
+METHODS = [
+    Method(
+        "SCGD",
+        named(tc.SCGD, beta=0.3, momentum=0.5),
+        ONE_PASS | {"prox"},
+        (*BAD_STEP, *BAD_BETA, {"momentum": 1.0}, {"weight_decay": -1.0}),
+    ),
+    Method("ASCGD", named(tc.ASCGD, beta=0.3), AVERAGING | {"prox"}, BAD_STEP + BAD_BETA),
+    Method("ASCPG", named(tc.ASCPG, beta=0.5), AVERAGING | {"prox"}, BAD_STEP + BAD_BETA),
+    Method(
+        "SCGD-perturbed",
+        named(tc.SCGD, beta=0.3, perturbation=1e-2),
+        {"beta", "log", "nested", "cvar", "keys", "prox", "perturbed"},
+        ({"perturbation": 0.0},),
+    ),
+    Method(
+        "CSAGA",
+        named(tc.CSAGA, num_samples=SAMPLES),
+        {"log", "criterion", "prox", "dense"},
+        (*BAD_STEP, {"num_samples": 0}, {"num_samples": 2.5}, {"max_table_bytes": 100}),
+    ),
+    Method(
+        "VRSCPG",
+        vrscpg,
+        {"log", "prox", "dense"},
+        (*BAD_STEP, {"snapshot_every": 0}, {"batches": iter([])}),
+    ),
+    Method(
+        "SSD",
+        named(tc.SSD),
+        {"nested", "prox", "parts"},
+        (*BAD_STEP, {"dual_lr": 0.0}, {"strong_convexity": -1.0}),
+    ),
+    Method(
+        "NSSD",
+        named(tc.NSSD),
+        {"nested", "prox", "parts"},
+        (*BAD_STEP, {"estimate_lr": 0.0}, {"smooth": [3]}),
+    ),
+    Method("Tracked-AdamW", tracked(ADAMW, "average"), ONE_PASS, (*BAD_BETA, {"estimator": "x"})),
+    Method("Tracked-AdamW-extrapolated", tracked(ADAMW, "extrapolated"), AVERAGING, BAD_BETA),
+    Method("Tracked-AdamW-corrected", tracked(ADAMW, "corrected"), AVERAGING, BAD_BETA),
+    Method("Tracked-SGD-corrected", tracked(SGD, "corrected", momentum=0.5), AVERAGING, BAD_BETA),
+]
+BY_NAME = {method.name: method for method in METHODS}
+
+
+def methods(having=None, lacking=None):
+    chosen = [m for m in METHODS if having in {None, *m.traits} and lacking not in m.traits]
+    return pytest.mark.parametrize("method", chosen, ids=lambda method: method.name)
+
+
+def mean_variance(loss_fn):
+    return tc.MeanVariance(loss_fn, risk_aversion=0.1)
+
+
+def entropic(loss_fn):
+    return tc.EntropicRisk(loss_fn, temperature=3.0)
+
+
+def keyed(loss_fn):
+    def inner(x, target):
+        return tc.Sample(loss_fn(x, target), keys=(x[:, 0] > 0) + 2 * (x[:, 1] > 0))
+
+    return tc.CompositionalObjective(inner, lambda rows: rows.square().mean(), num_keys=5)
+
+
+def worst_group(loss_fn, temperature=0.5):
+    class ByFirstFeature(tc.WorstGroup):
+        def inner(self, x, target):
+            return super().inner(x, target, group=(x[:, 0] > 0).long())
+
+        def _draw_losses(self, call):
+            return loss_fn(*call.args[:2])
+
+    return ByFirstFeature(loss_fn, num_groups=2, temperature=temperature)
+
+
+RISKS = {
+    "mean_variance": (mean_variance, None),
+    "entropic": (entropic, "log"),
+    "semideviation": (lambda loss_fn: tc.MeanSemideviation(loss_fn, order=1), "nested"),
+    "cvar": (lambda loss_fn: tc.CVaR(loss_fn, 0.25), "cvar"),
+    "keyed": (keyed, "keys"),
+    "worst_group": (worst_group, None),
+    "exact_worst_group": (lambda loss_fn: worst_group(loss_fn, 0.0), "parts"),
+}
+CASES = {
+    f"{method.name}/{name}": (method, risk)
+    for name, (risk, trait) in RISKS.items()
+    for method in METHODS
+    if trait in {None, *method.traits}
+}
+
+
+def mlp(*middle):
+    return nn.Sequential(nn.Linear(3, 4), *middle, nn.Tanh(), nn.Linear(4, 1))
+
+
+def make_data(dtype=torch.float64):
+    generator = torch.Generator().manual_seed(1)
+    x = torch.randn(SAMPLES, 3, generator=generator)
+    return x.to(dtype), (x[:, 0].sin() + 0.3 * torch.randn(SAMPLES, generator=generator)).to(dtype)
+
+
+def batch_index(step, size=BATCH):
+    return torch.randint(SAMPLES, (size,), generator=torch.Generator().manual_seed(step))
+
+
+class Run:
+    """A model, a risk and an optimizer. The risk reaches the model only through a function."""
+
+    def __init__(
+        self, method, risk=mean_variance, model=mlp, dtype=torch.float64, params=None, **options
+    ):
+        torch.manual_seed(0)
+        self.model = model().to(dtype)
+        self.data = make_data(dtype)
+        self.risk = risk(self.losses)
+        params = self.model.parameters() if params is None else params(self.model)
+        self.optimizer = method(params, self.risk, self.data, **options)
+
+    def losses(self, x, target):
+        return (self.model(x)[:, 0] - target).square()
+
+    def forward(self, index):
+        return self.risk(self.data[0][index], self.data[1][index], index=index)
+
+    def train(self, *steps):
+        for step in range(*steps):
+            self.optimizer.zero_grad()
+            self.forward(batch_index(step)).backward()
+            self.optimizer.step()
+        return self
+
+    def spoiled_step(self, value=float("nan")):
+        index = batch_index(99)
+        target = self.data[1][index].index_fill(0, torch.tensor(3), value)
+        self.optimizer.zero_grad()
+        self.risk(self.data[0][index], target, index=index).backward()
+        self.optimizer.step()
+
+    def everything(self):
+        return copy.deepcopy((self.model.state_dict(), self.optimizer.state_dict()))
+
+    def outcome(self):
+        return copy.deepcopy(
+            ([p.detach() for p in self.model.parameters()], self.optimizer.estimate)
+        )
+
+
+def leaves(tree):
+    """Dicts in the order of their keys, and a checkpoint's packed part unpacked."""
+    if isinstance(tree, dict):
+        return [leaf for key in sorted(tree, key=str) for leaf in (key, *leaves(tree[key]))]
+    if isinstance(tree, (list, tuple)):
+        return [leaf for branch in tree for leaf in leaves(branch)]
+    if isinstance(tree, torch.Tensor) and tree.dtype == torch.uint8:
+        return leaves(decode(tree, tree.device))
+    return [tree]
+
+
+def assert_same(first, second, tolerance=0.0):
+    first, second = leaves(first), leaves(second)
+    assert len(first) == len(second)
+    for a, b in zip(first, second, strict=True):
+        if isinstance(a, torch.Tensor):
+            torch.testing.assert_close(a, b, rtol=tolerance, atol=tolerance)
+        else:
+            assert a == b
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)

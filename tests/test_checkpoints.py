@@ -1,0 +1,156 @@
+import copy
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from registry import (
+    BY_NAME,
+    CASES,
+    METHODS,
+    Run,
+    assert_same,
+    methods,
+    mlp,
+    through_a_file,
+)
+from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_state_dict,
+)
+
+import torch_composition as tc
+from torch_composition.optimizers.checkpoint import FORMAT_VERSION
+
+SAVED = Path(__file__).parent / "checkpoints"
+
+
+def resumed(saved, *args, **options):
+    run = Run(*args, **options)
+    run.model.load_state_dict(saved[0])
+    run.optimizer.load_state_dict(saved[1])
+    return run
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("steps", [0, 4])
+def test_resuming_is_bit_identical(case, steps):
+    saved = through_a_file(Run(*CASES[case]).train(steps).everything())
+    untouched = copy.deepcopy(saved)
+    run = resumed(saved, *CASES[case]).train(steps, 8)
+    assert_same(run.everything(), Run(*CASES[case]).train(8).everything())
+    assert_same(saved, untouched)
+
+
+@methods("prox")
+def test_a_prox_stays_with_its_optimizer(method):
+    options = {"prox": lambda x, step_size: x.clamp(-0.3, 0.3)}
+    saved = through_a_file(Run(method, **options).train(3).everything())
+    assert_same(
+        resumed(saved, method, **options).train(3, 6).outcome(),
+        Run(method, **options).train(6).outcome(),
+    )
+
+
+@methods()
+def test_bfloat16_parameters_keep_a_wide_state(method):
+    def risk(loss_fn):
+        return tc.CompositionalObjective(lambda *batch: loss_fn(*batch), torch.square)
+
+    options = {"dtype": torch.bfloat16, "risk": risk}
+    original = Run(method, **options).train(4)
+    run = resumed(through_a_file(original.everything()), method, **options)
+    assert run.optimizer.estimate.dtype == torch.float32
+    for key in run.optimizer._point_keys():
+        assert {entry[key].dtype for entry in run.optimizer.state.values()} == {torch.float32}
+    assert_same(run.train(4, 7).everything(), original.train(4, 7).everything())
+
+
+@methods()
+@pytest.mark.parametrize("option", [None, "flatten_optimizer_state_dict", "full_state_dict"])
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_the_distributed_checkpoint_api(method, option, tmp_path):
+    def model():
+        made = mlp()
+        made[0].weight.requires_grad_(False)
+        return made
+
+    def states(run):
+        found = get_state_dict(run.model, run.optimizer, options=options)
+        return dict(zip(["model", "optimizer"], found, strict=True))
+
+    options = StateDictOptions(**{option: True} if option else {})
+    settings = {"model": model} | ({"prox": tc.prox.L2Ball(0.5)} if "prox" in method.traits else {})
+    original, run = Run(method, **settings).train(4), Run(method, **settings)
+    dcp.save(states(original), checkpoint_id=tmp_path)
+    start, loaded = run.outcome(), states(run)
+    assert_same(run.outcome(), start)
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    set_state_dict(
+        run.model,
+        run.optimizer,
+        model_state_dict=loaded["model"],
+        optim_state_dict=loaded["optimizer"],
+        options=options,
+    )
+    assert_same(run.train(4, 8).outcome(), original.train(4, 8).outcome())
+
+
+def newer(method):
+    state = Run(method).train(2).optimizer.state_dict()
+    group = state["param_groups"][0]
+    group["tracking"] = FORMAT_VERSION + 1, group["tracking"][1]
+    return state
+
+
+def state_of(*args, **options):
+    return Run(*args, **options).train(2).optimizer.state_dict()
+
+
+def wider():
+    return nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 1))
+
+
+WRONG = {
+    "format version": newer,
+    "method": lambda method: state_of(METHODS[4 if method.name.startswith("SCGD") else 0]),
+    "objectives": lambda method: state_of(method, tc.MeanStd),
+    "shape": lambda method: state_of(method, model=wider),
+    "group sizes": lambda method: state_of(method, params=lambda model: model[0].parameters()),
+    "not that of": lambda method: torch.optim.SGD(mlp().parameters()).state_dict(),
+}
+
+
+@methods()
+@pytest.mark.parametrize("problem", WRONG)
+def test_a_wrong_state_is_refused_before_anything_changes(method, problem):
+    state, run = WRONG[problem](method), Run(method).train(3)
+    with pytest.raises(ValueError, match=problem):
+        run.optimizer.load_state_dict(state)
+    assert_same(run.train(3, 5).everything(), Run(method).train(5).everything())
+
+
+def test_a_table_of_another_size_is_refused():
+    with pytest.raises(ValueError, match="num_samples"):
+        Run(BY_NAME["CSAGA"]).optimizer.load_state_dict(state_of(BY_NAME["CSAGA"], num_samples=60))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_checkpoint_of_every_format_loads(version):
+    for case, (saved, expected) in torch.load(
+        SAVED / f"format_{version}.pt", weights_only=True
+    ).items():
+        assert_same(resumed(saved, *CASES[case]).train(4, 8).outcome(), expected, 1e-9)
+
+
+if __name__ == "__main__":
+    # Run once for each new format version. A released file is never rewritten.
+    kept = {}
+    for case, arguments in CASES.items():
+        if case.endswith("mean_variance") or case.split("/")[0] in ("SCGD", "CSAGA", "NSSD"):
+            run = Run(*arguments).train(4)
+            kept[case] = run.everything(), run.train(4, 8).outcome()
+    with (SAVED / f"format_{FORMAT_VERSION}.pt").open("xb") as file:
+        torch.save(kept, file)

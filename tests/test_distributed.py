@@ -1,0 +1,91 @@
+"""Two ranks hold the same y, and follow one process on the joined batches."""
+
+import pytest
+import ranks
+import torch
+from processes import run_together
+from registry import BY_NAME, Run, assert_same, entropic, methods
+
+import torch_composition as tc
+
+
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    run_together(*([ranks.__file__, rank, folder] for rank in range(2)))
+    both = [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in range(2)]
+
+    def result(name, same=True):
+        results = [each[name] for each in both]
+        for each in results:
+            if isinstance(each, Exception):
+                raise each
+        if not same:
+            return results
+        assert_same(*results)
+        return results[0]
+
+    return result
+
+
+@pytest.mark.parametrize("case", ranks.DDP_CASES)
+def test_ddp_equals_one_process(found, case):
+    assert_same(found(f"ddp/{case}"), ranks.train(Run(*ranks.DDP_CASES[case])).outcome(), 1e-10)
+
+
+@pytest.mark.parametrize("case", ranks.DDP_CASES)
+def test_a_nan_on_one_rank_skips_the_step_on_both(found, case):
+    assert_same(found(f"nan/{case}"), found(f"ddp/{case}"))
+
+
+@methods()
+def test_accumulation_under_no_sync(found, method):
+    assert_same(found(f"no_sync/{method.name}"), ranks.accumulate(Run(method)).outcome(), 1e-10)
+
+
+@methods()
+def test_batch_norm_and_the_search_for_unused_parameters(found, method):
+    assert found(f"batch_norm/{method.name}")[1] == ranks.STEPS
+
+
+@pytest.mark.parametrize("name", ["SCGD", "ASCPG", "Tracked-AdamW-corrected"])
+def test_tracking_costs_one_small_all_reduce(found, name):
+    for sizes in found(f"collectives/{name}"):
+        assert len(sizes) == 1
+        assert sizes[0] <= 6
+
+
+@pytest.mark.parametrize("name", ["CSAGA", "VRSCPG"])
+def test_each_rank_may_give_its_share_of_the_data(found, name):
+    run = Run(BY_NAME[name], entropic)
+    run.optimizer.initialize(*[] if name == "VRSCPG" else [[run.data]])
+    assert_same(found(f"split_data/{name}"), ranks.train(run).outcome(), 1e-10)
+
+
+def test_a_process_group_limits_the_pooling(found):
+    for rank, outcome in enumerate(found("separate_groups", same=False)):
+        alone = ranks.train(
+            Run(BY_NAME["SCGD"]), share=lambda i, rank=rank: i.split([10, 20])[rank]
+        )
+        assert_same(outcome, alone.outcome())
+
+
+@methods("fsdp")
+def test_fsdp_equals_one_process(found, method):
+    assert_same(found(f"fsdp/{method.name}"), ranks.train(Run(method, entropic)).outcome(), 1e-10)
+
+
+def test_fsdp_projects_the_whole_parameter(found):
+    run = Run(BY_NAME["ASCPG"], entropic, prox=tc.prox.Simplex())
+    assert_same(found("fsdp_prox"), ranks.train(run).outcome(), 1e-10)
+
+
+@methods("fsdp")
+@pytest.mark.parametrize("full", [False, True])
+def test_fsdp_resumes_bit_for_bit(found, method, full):
+    assert_same(found(f"fsdp_resume/{method.name}/{full}"), found(f"fsdp/{method.name}"))
+
+
+@methods(lacking="fsdp")
+def test_fsdp_is_refused_by_the_rest(found, method):
+    assert "FSDP" in found(f"refusal/{method.name}")

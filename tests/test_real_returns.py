@@ -1,0 +1,47 @@
+"""The optimizers reach cvxpy's optimum on real prices."""
+
+from functools import partial
+
+import cvxpy as cp
+import pytest
+from portfolios import optimum, returns, train
+
+import torch_composition as tc
+
+
+def share_left(best, *args, **options):
+    start, end = train(*args, **options)
+    assert end >= best - 1e-7
+    return (end - best) / (start - best)
+
+
+def test_csaga_solves_mean_variance():
+    best = optimum(lambda h, mean, n: mean + 0.5 * cp.sum_squares(h - mean) / n)
+    assert best == pytest.approx(0.4475308, abs=5e-8)
+    method = partial(tc.CSAGA, lr=0.03, num_samples=len(returns()))
+    _, end = train(partial(tc.MeanVariance, risk_aversion=0.5), method, 411, 500, decay=False)
+    assert abs(end - best) < 1e-7
+
+
+def test_scgd_with_its_default_beta_solves_the_entropic_risk():
+    best = optimum(lambda h, mean, n: cp.log_sum_exp(h) - cp.log(n))
+    assert best == pytest.approx(0.99682, abs=5e-6)
+    steps = 20 * len(returns()) // 8
+    assert share_left(best, tc.EntropicRisk, partial(tc.SCGD, lr=1e-4), 8, steps) <= 0.04
+
+
+def test_scgd_solves_cvar():
+    threshold = cp.Variable()
+    best = optimum(lambda h, mean, n: threshold + cp.sum(cp.pos(h - threshold)) / (0.05 * n))
+    assert share_left(best, tc.CVaR, partial(tc.SCGD, lr=3e-4), 16, 10_000) <= 0.02
+
+
+def test_scgd_solves_the_semideviation():
+    best = optimum(lambda h, mean, n: mean + cp.norm(cp.pos(h - mean)) / n**0.5)
+    assert share_left(best, tc.MeanSemideviation, partial(tc.SCGD, lr=2e-3), 16, 10_000) <= 0.02
+
+
+def test_nssd_solves_the_semideviation_of_order_one():
+    best = optimum(lambda h, mean, n: mean + cp.sum(cp.pos(h - mean)) / n)
+    risk = partial(tc.MeanSemideviation, order=1)
+    assert share_left(best, risk, partial(tc.NSSD, lr=0.03), 16, 20_000, decay=False) <= 0.02
