@@ -114,6 +114,34 @@ def test_the_value_is_the_objective_at_the_estimate(method):
     assert_same(value.detach(), run.risk.outer(run.optimizer.estimate), 1e-12)
 
 
+@methods("log")
+@pytest.mark.parametrize("risk", [tc.MeanVariance, tc.EntropicRisk])
+def test_a_closed_form_agrees_with_autograd_and_is_not_inherited(method, risk):
+    class Inherited(risk):
+        pass
+
+    class Doubled(risk):
+        def outer(self, y):
+            return 2 * super().outer(y)
+
+    assert_same(
+        Run(method, risk).train(5).outcome(), Run(method, Inherited).train(5).outcome(), 1e-11
+    )
+    values = [Run(method, each).forward(batch_index(0)) for each in (risk, Doubled)]
+    assert_same(2 * values[0], values[1], 1e-12)
+
+
+@methods()
+def test_zero_grad_can_keep_the_tensors(method):
+    run = Run(method)
+    run.forward(batch_index(9)).backward()
+    run.optimizer.zero_grad(set_to_none=False)
+    assert all(p.grad is not None and not p.grad.any() for p in run.model.parameters())
+    run.forward(batch_index(0)).backward()
+    run.optimizer.step()
+    assert_same(run.everything(), Run(method).train(1).everything())
+
+
 @methods()
 def test_groups_names_and_tensor_lr(method):
     def groups(model):
@@ -320,3 +348,38 @@ def test_at_beta_one_tracked_is_the_plain_optimizer(name, estimator):
     plain = Run(lambda params, *_: base(params, lr=0.01), params=matrices)
     plain.risk.eval()
     assert_same(list(run.model.parameters()), list(plain.train(4).model.parameters()), 1e-10)
+
+
+def test_tracked_sparse_adam_moves_only_the_rows_that_it_saw():
+    table = nn.Embedding(5, 1, sparse=True)
+    start, risk = table.weight.detach().clone(), tc.MeanStd(lambda rows: table(rows).square())
+    optimizer = tc.Tracked(torch.optim.SparseAdam(table.parameters()), risk, estimator="corrected")
+    for _ in range(3):
+        optimizer.zero_grad()
+        risk(torch.tensor([0, 3, 3])).backward()
+        optimizer.step()
+    assert (table.weight != start).flatten().tolist() == [True, False, False, True, False]
+
+
+def test_a_plain_state_can_be_loaded_into_the_wrapped_optimizer():
+    run, plain = Run(BY_NAME["Tracked-AdamW"]), torch.optim.AdamW(mlp().parameters(), lr=0.02)
+    run.optimizer.optimizer.load_state_dict(plain.state_dict())
+    assert_same(run.train(3).outcome(), Run(BY_NAME["Tracked-AdamW"]).train(3).outcome())
+
+
+@pytest.mark.filterwarnings("error:CSAGA")
+@pytest.mark.parametrize("name", ["convolution", "attention"])
+def test_csaga_vectorises_real_layers(name):
+    def model():
+        layer = nn.Conv1d(1, 1, 3, padding=1)
+        if name == "attention":
+            layer = nn.TransformerEncoderLayer(3, 1, 4, dropout=0.0, batch_first=True)
+        return nn.Sequential(nn.Unflatten(1, (1, 3)), layer, nn.Flatten(), nn.Linear(3, 1))
+
+    run = Run(BY_NAME["CSAGA"], model=model)
+    run.optimizer.initialize([run.data])
+    run.forward(batch_index(0)).backward()  # With a fresh table, any batch gives the full gradient.
+    params = list(run.model.parameters())
+    assert_same(
+        [p.grad for p in params], torch.autograd.grad(run.risk.eval()(*run.data), params), 1e-10
+    )

@@ -197,7 +197,7 @@ def test_a_simulator_without_a_gradient(method):
 
 
 def test_shared_samples_remove_the_bias_of_a_batch_of_one():
-    """Minimise E h + Var h, written in two levels. With one sample, the plain chain rule sees no Var."""
+    """E h + Var h, in two levels. With one sample, the plain chain rule sees no variance."""
 
     def solution(shared_samples):
         x, data = torch.zeros((), requires_grad=True), torch.tensor([0.0, 2.0])

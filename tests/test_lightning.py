@@ -181,6 +181,24 @@ def test_a_criterion_needs_to_arguments():
     assert error == pytest.approx(errors_by_hand(BY_NAME["SCGD"], 2)[1][-1][1])
 
 
+def test_manual_optimization_reads_through_lightnings_wrapper():
+    made, callback = module(BY_NAME["SSD"]), TrackingErrorCallback(validation(), 3)
+
+    def training_step(batch, *_):
+        optimizer = made.optimizers()
+        optimizer.zero_grad()
+        made.manual_backward(made.risk(*batch))
+        optimizer.step()
+
+    made.automatic_optimization, made.training_step = False, training_step
+    made.on_train_end = lambda: made.optimizers().load_average()
+    trainer(callbacks=[callback]).fit(made, loader(3))
+    run, errors = errors_by_hand(BY_NAME["SSD"], 3)
+    run.optimizer.load_average()
+    assert_same(made.run.outcome(), run.outcome())
+    assert callback.history[0]["tracking_error"] == pytest.approx(errors[-1][1])
+
+
 def test_the_callback_needs_an_optimizer_that_tracks():
     made = module(lambda params, *_: torch.optim.SGD(params))
     with pytest.raises(ValueError, match="configure_optimizers"):

@@ -217,3 +217,19 @@ def test_a_log_sample_may_be_all_zeros():
         objective(torch.full((2,), value)).backward()
         optimizer.step()
     assert (optimizer.estimate.exp().item(), x.grad.item()) == pytest.approx((1 / 3, 0))
+
+
+def test_a_keyed_level_below_another():
+    """The variance, over the samples, of each key's mean."""
+    h, keys = torch.randn(9, dtype=torch.float64, requires_grad=True), torch.tensor([0, 1, 2] * 3)
+    objective = tc.NestedObjective(
+        lambda i: tc.Sample(h[i], keys=keys[i]),
+        lambda rows: torch.stack([rows, rows.square()], 1),
+        outer=lambda y: y[1] - y[0] ** 2,
+        num_keys=3,
+    )
+    expected = h.view(3, 3).mean(0).var(correction=0)
+    tc.SCGD([h], objective, lr=0.1)
+    found = torch.autograd.grad(objective(torch.arange(9)), h)
+    assert_same(found, torch.autograd.grad(expected, h), 1e-12)
+    assert_same(objective.evaluate(torch.arange(9).split(2)), expected.detach(), 1e-12)

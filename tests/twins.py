@@ -4,6 +4,7 @@
 """
 
 import math
+from functools import partial
 
 import torch
 from torch.autograd.functional import jacobian
@@ -163,7 +164,7 @@ def ssd_three_layers(g1, g2, f, x, batches, lr):
             return mean_of(g1, query, rows) + jacobian_of(g1, query, rows) @ (x - query)
 
         def second(y, point, rows):
-            return jacobian(lambda y, x: g2(y, x, rows).mean(0), (y, point))
+            return jacobian(partial(stage_mean, g2, rows), (y, point))
 
         argument = first(rows[0]) + theta * jacobian_of(g1, old_query, rows[0]) @ move
         y1 = (tau * y1 + argument) / (1 + tau)
@@ -180,6 +181,10 @@ def ssd_three_layers(g1, g2, f, x, batches, lr):
         before, x = x, x - lr / math.sqrt(t) * direction
         total = total + t * x
         yield total / (t * (t + 1) / 2), (y1, y2)
+
+
+def stage_mean(stage, rows, v, x):
+    return stage(v, x, rows).mean(0)
 
 
 def nssd(stages, f, x, batches, lr, dual_lr, estimate_lr):
@@ -199,8 +204,8 @@ def nssd(stages, f, x, batches, lr, dual_lr, estimate_lr):
                 if multiplier[i][j] < 0 and all(seen[j] >= 0 for seen in slopes[i]):
                     multiplier[i][j], pull[j] = 0, (arguments[i][j] - used[i][j]) / root
             v[i] = used[i] - estimate_lr / root * (slope - multiplier[i]) + pull
-            stage, rows = stages[i], part(batch, 1, t, 2)
-            in_v, in_x = jacobian(lambda v, x: stage(v, x, rows).mean(0), (used[i - 1], x))  # noqa: B023
+            stage = partial(stage_mean, stages[i], part(batch, 1, t, 2))
+            in_v, in_x = jacobian(stage, (used[i - 1], x))
             slope, direction = multiplier[i] @ in_v, direction + multiplier[i] @ in_x
         x = soft_threshold(x - lr / root * direction, lr / root)
         total = total + t * x

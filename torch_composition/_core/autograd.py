@@ -13,7 +13,7 @@ ROWS_AT_ONCE = 64
 def with_value(tensor: Tensor, value: Tensor) -> Tensor:
     """A tensor equal to ``value``, whose gradient flows into ``tensor``."""
     result = tensor.clone()
-    result.detach().copy_(value)
+    result.data.copy_(value)
     return result
 
 
@@ -58,7 +58,7 @@ def flat_gradient(
         p.new_zeros(p.numel()) if g is None else (g.to_dense() if g.is_sparse else g).reshape(-1)
         for p, g in zip(params, gradients, strict=True)
     ]
-    return torch.cat([part.to(output.device) for part in parts])
+    return parts[0] if len(parts) == 1 else torch.cat([part.to(output.device) for part in parts])
 
 
 def row_gradients(output: Tensor, params: Sequence[Tensor], cotangents: Tensor) -> Tensor:

@@ -76,11 +76,11 @@ def indices(name: str, value: Any, *, rows: int | None, limit: int, limit_name: 
     return index
 
 
-def same_shape(new: Tensor, old: Tensor | None) -> None:
-    """Refuse a mean of ``g`` whose shape differs from the one seen before."""
-    if old is not None and new.shape != old.shape:
+def same_shape(new: Tensor, old: Tensor | None, leading: int = 0) -> None:
+    """Refuse a mean of ``g`` whose shape, past ``leading`` dimensions, has changed."""
+    if old is not None and new.shape[leading:] != old.shape[leading:]:
         raise ValueError(
-            f"inner changed its shape for one sample from {tuple(old.shape)} to "
-            f"{tuple(new.shape)}. Only its first dimension, the batch, may vary. For another "
-            "objective, build another optimizer, and load only checkpoints of that objective."
+            f"inner changed its shape for one sample from {tuple(old.shape[leading:])} to "
+            f"{tuple(new.shape[leading:])}. Only its first dimension, the batch, may vary. "
+            "For another objective, build another optimizer, and load only its own checkpoints."
         )

@@ -5,16 +5,25 @@ Anywhere else it stays a tensor, and the decision becomes a ``torch.where``.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 Flag = bool | Tensor
 
+# Up to this many numbers, Python adds them up faster than torch starts a kernel.
+FEW = 64
+
 
 def on_host(tensor: Tensor) -> bool:
     return tensor.is_cpu
+
+
+def numbers(vector: Tensor) -> Sequence[Any]:
+    """The entries, for scalar arithmetic: on floats it is many times faster than on tensors."""
+    return vector.tolist() if on_host(vector) else vector.unbind()
 
 
 def widest_float(tensor: Tensor) -> torch.dtype:
@@ -30,8 +39,12 @@ def all_finite(tensors: Iterable[Tensor]) -> Flag:
     flag: Flag = True
     for tensor in tensors:
         # A sum is finite only if every term is, and costs one kernel where isfinite costs four.
-        total = tensor.sum() if tensor.ndim else tensor
-        flag = both(flag, math.isfinite(total.item()) if on_host(total) else total.isfinite())
+        if not on_host(tensor):
+            flag = both(flag, tensor.sum().isfinite())
+        elif tensor.ndim == 1 and tensor.numel() <= FEW:
+            flag = both(flag, math.isfinite(sum(tensor.tolist())))
+        else:
+            flag = both(flag, math.isfinite((tensor.sum() if tensor.ndim else tensor).item()))
     return flag
 
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import checks
+from . import checks, device
 from .device import at_least_float32, widest_float
 
-Count = float | Tensor  # A tensor once it has been summed over ranks.
+Count = float | Tensor  # A tensor when it was counted on the device, or over ranks.
 
 
 def batch_mean(values: Tensor, log: bool) -> Tensor:
@@ -77,15 +77,15 @@ def first_occurrence(keys: Tensor) -> Tensor:
 
 def per_row(vector: Tensor, like: Tensor) -> Tensor:
     """``vector``, shaped to multiply the rows of ``like``."""
-    return vector.reshape(-1, *[1] * (like.ndim - 1))
+    return vector if like.ndim == 1 else vector.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def key_means(
-    keys: Tensor, values: Tensor, weights: Tensor | None, log: bool
-) -> tuple[Tensor, Tensor]:
-    """For each row, the mean and the total weight of the rows that share its key."""
+def key_means(keys: Tensor, values: Tensor, mask: Tensor | None, log: bool) -> tuple[Tensor, Count]:
+    """For each row, the mean and the number of the rows that share its key, within ``mask``."""
     values = values.to(at_least_float32(values.dtype))
-    weights = values.new_ones(len(keys)) if weights is None else weights.to(values.dtype)
+    if mask is None and device.on_host(keys) and len(set(keys.tolist())) == keys.shape[0]:
+        return values, 1.0
+    weights = values.new_ones(len(keys)) if mask is None else mask.to(values.dtype)
     slot = first_occurrence(keys)
     counts = torch.zeros_like(weights).index_add(0, slot, weights)[slot]
     shares = per_row(torch.where(counts > 0, weights / counts, 1.0), values)

@@ -34,10 +34,10 @@ class Sample:
 
 @dataclass(eq=False, kw_only=True)
 class LossSample(Sample):
-    """``values = features(losses)``, row by row, so one gradient a sample gives the Jacobian."""
+    """Each row of ``values`` depends on one loss, so one gradient a sample gives the Jacobian."""
 
     losses: Tensor
-    features: Callable[[Tensor], Tensor]
+    slopes: Callable[[Tensor], Tensor]  # From the values, their derivatives in the losses.
 
 
 @dataclass(eq=False, kw_only=True)
@@ -46,10 +46,10 @@ class GroupSample(LossSample):
 
 
 @dataclass(eq=False, kw_only=True)
-class WeightedSample(Sample):
-    """A keyed sample whose row ``i`` is the mean of ``weights[i]`` draws, which may be none."""
+class MaskedSample(Sample):
+    """A keyed sample in which only the rows where ``mask`` is true count."""
 
-    weights: Tensor
+    mask: Tensor
 
 
 class Call(NamedTuple):

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._core import device
-from .._core.means import merge, mix
-from .._core.sample import Call, GroupSample, Sample
+from .._core.autograd import with_value
+from .._core.means import carrier, merge, mix
+from .._core.sample import Call, GroupSample, LossSample, Sample
 from .base import Estimator, Proposal, Record, refuse, store, weighted
 from .keyed import KeyedMeans
 from .perturbation import Perturbation
@@ -28,6 +29,7 @@ class Average(Estimator):
         super().__init__(objective, host, slot)
         self.state["mass"] = 0.0
         self.side = SidePass(objective, host)
+        self.prepares = perturbation is not None or self.point_name is not None
         self.perturbation = None
         if perturbation is not None:
             self.perturbation = Perturbation(perturbation, self.side, host)
@@ -47,10 +49,12 @@ class Average(Estimator):
         return None
 
     def _track(self, call: Call, sample: Sample, prepared: Any, record: Record) -> Tensor:
-        objective, rates, states = self.objective, self._rates(), self.state["levels"]
-        other, differences = prepared
+        objective, (other, differences) = self.objective, prepared or (None, None)
         if differences is not None:
             sample = differences.attach(sample)
+        elif objective._has_closed_form and isinstance(sample, LossSample):
+            return self._track_in_closed_form(sample, other, record)
+        rates, states = self._rates(), self.state["levels"]
         if objective._reads_estimate:
             sample = objective._given(sample, states[0].get("y"), self.ranks.join)
             other = other and objective._given(other, states[0].get("y"), self.ranks.join)
@@ -75,7 +79,25 @@ class Average(Estimator):
         if sample.keys is not None and self.objective.num_keys is not None:
             return KeyedMeans.follow(sample, self.objective.num_keys, state, rates, self.ranks)
         rule = GroupMeans if isinstance(sample, GroupSample) else Mean
-        return rule.follow(sample, other, state, rates, self.ranks)
+        reading = rule.read(sample.values.detach(), other, sample.log, state, rates, self.ranks)
+        y = reading.entries["y"]
+        return reading, with_value(carrier(sample.values, y, sample.log), y)
+
+    def _track_in_closed_form(
+        self, sample: LossSample, other: Sample | None, record: Record
+    ) -> Tensor:
+        """The same result as ``_track``, with one node in the graph where that has a dozen."""
+        features, rates, losses = sample.values.detach(), self._rates(), sample.losses
+        reading = Mean.read(features, other, sample.log, self.state["levels"][0], rates, self.ranks)
+        record.levels.append((reading, rates))
+        value, weights = self.objective._closed_form(reading.entries["y"], features)
+        if reading.rank_weight is not None:
+            weights *= reading.rank_weight
+        if (dtype := device.at_least_float32(losses.dtype)) != losses.dtype:
+            losses = losses.to(dtype)
+        result = losses.dot(weights.to(dtype))
+        result.data.fill_(value)
+        return result
 
     def _second_stage(self, level: int, y: Tensor, other: Sample) -> Sample:
         if not self.extrapolated:
@@ -108,7 +130,7 @@ class Average(Estimator):
             reading = parts[0] if len(parts) == 1 else parts[0].joined(parts, state, rates)
             readings.append(reading)
             checked += reading.must_be_finite()
-            if all(level in record.slopes for record in records):
+            if records[0].slopes and all(level in record.slopes for record in records):
                 own = merge([r.slopes[level] for r in records], [p.count for p in parts], log=False)
                 slopes[level] = self._averaged_slope(level, own, rates)
 

@@ -37,6 +37,7 @@ class Estimator:
 
     # What this estimator keeps in `optimizer.state[p]`.
     point_name: str | None = None
+    prepares = True
 
     def __init__(self, objective: Composition, host: Host, slot: int) -> None:
         self.objective = objective
@@ -56,12 +57,14 @@ class Estimator:
         value = self._track(call, sample, prepared, record)
         record.value = value.detach()
 
-        def on_backward(scale: Tensor) -> None:
-            record.scale = scale
+        node, output = value.grad_fn, value.output_nr
+
+        def on_backward(scales: tuple[Tensor, ...]) -> None:
+            record.scale = scales[output]
             self.records.append(record)
 
-        if value.requires_grad:
-            value.register_hook(on_backward)
+        if node is not None:
+            node.register_prehook(on_backward)
         return value
 
     def propose(self) -> Proposal | None:

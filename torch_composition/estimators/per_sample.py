@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from .._core.autograd import row_gradients
+from .._core.autograd import flat_gradient, leaves, row_gradients
 from .._core.sample import Call, LossSample, Sample
 from .side_pass import SidePass
 
@@ -64,7 +64,7 @@ class PerSampleGradients:
         if self.mappable:
             try:
                 return self._mapped(call, sample, params)
-            except (RuntimeError, ValueError, IndexError) as error:
+            except Exception as error:  # The whole batch has just run, so this is about vmap.
                 self.mappable = False
                 warnings.warn(
                     "CSAGA can't run inner on one sample at a time, so a step's cost is quadratic "
@@ -87,7 +87,7 @@ class PerSampleGradients:
             return self._mapped(call, sample, params)
         if not gradients.is_meta:
             expected = differentiated(sample).detach()
-            if ((outputs - expected).abs() > AGREEMENT * expected.abs().max()).any():
+            if ((outputs.detach() - expected).abs() > AGREEMENT * expected.abs().max()).any():
                 raise _Unmappable("a sample's value depends on the rest of its batch.")
         self.randomness = "different"
         return gradients
@@ -104,24 +104,29 @@ class PerSampleGradients:
         if not mapped:
             raise _Unmappable("no argument has one row for each sample.")
 
-        def alone(stand_ins: list[Tensor], *rows: Tensor) -> tuple[Tensor, Tensor]:
+        def alone(*inputs: Tensor) -> Tensor:
             own = list(items)
-            for position, row in zip(mapped, rows, strict=True):
+            for position, row in zip(mapped, inputs[len(params) :], strict=True):
                 own[position] = row.unsqueeze(0)
             single = Call(*tree_unflatten(own, structure))
-            with _Substitute(params, stand_ins):
-                output = (
-                    objective._draw_losses(single) if scalar else objective._draw(single).values
-                )
-            output = output.reshape(differentiated(sample).shape[1:])
-            return output, output
+            with _Substitute(params, inputs[: len(params)]):
+                return objective._draw_losses(single) if scalar else objective._draw(single).values
 
-        derivative = torch.func.grad if scalar else torch.func.jacrev
+        # Each sample gets its own view of the parameters, so one backward pass keeps them apart.
+        copies = [p.detach().expand(size, *p.shape).requires_grad_() for p in params]
         with self.side.at({}, eager=True):
-            parts, outputs = torch.func.vmap(
-                derivative(alone, has_aux=True), (None, *[0] * len(mapped)), randomness=randomness
-            )([p.detach() for p in params], *(items[position] for position in mapped))
-        if outputs.requires_grad:
-            raise _Unmappable("it uses a tensor that needs a gradient and can't be substituted.")
-        flat = [part.reshape(*outputs.shape, -1).to(outputs.device) for part in parts]
-        return flat[0] if len(flat) == 1 else torch.cat(flat, -1), outputs
+            outputs = torch.func.vmap(alone, randomness=randomness)(
+                *copies, *(items[i] for i in mapped)
+            )
+        outputs = outputs.reshape(differentiated(sample).shape)
+        if not set(params).isdisjoint(leaves([outputs])):
+            raise _Unmappable("it reaches a parameter through its arguments or a custom Function.")
+        if scalar:
+            flat = flat_gradient(outputs, copies, torch.ones_like(outputs))
+        else:
+            basis = torch.eye(outputs.shape[1], dtype=outputs.dtype, device=outputs.device)
+            flat = row_gradients(outputs.sum(0), copies, basis)
+        parts = [
+            part.unflatten(-1, (size, -1)) for part in flat.split([c.numel() for c in copies], -1)
+        ]
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).movedim(-2, 0), outputs

@@ -15,6 +15,7 @@ class Composition(Protocol):
     _shared_samples: bool  # Later stages reuse the first one's samples.
     _runs_model: bool  # False for a criterion, which is given the model's output.
     _reads_estimate: bool  # What is averaged depends on the previous y, through `_given`.
+    _has_closed_form: bool  # `_closed_form` may stand in for autograd.
     _smooth_levels: tuple[int, ...]  # The levels that are known to feed a smooth function.
     _num_terms: int | None  # The length of the outer sum. The context then holds term indices.
 
@@ -36,6 +37,9 @@ class Composition(Protocol):
 
     def _given(self, sample: Sample, previous: Tensor | None, join: Callable[..., Any]) -> Sample:
         """What to average, given the previous ``y``. ``join`` gathers rows over the ranks."""
+
+    def _closed_form(self, y: Tensor, features: Tensor) -> tuple[Tensor | float, Tensor]:
+        """``f(y)``, and the gradient that the estimate has in each loss of a ``LossSample``."""
 
     def _term_slopes(self, y: Tensor, term_index: Tensor) -> Tensor:
         """The gradient in ``y`` of each listed term of the outer sum."""

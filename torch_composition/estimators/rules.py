@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks, device
-from .._core.autograd import with_value
-from .._core.means import Count, batch_mean, carrier, corrected, merge, mix
+from .._core.means import Count, batch_mean, corrected, merge, mix
 from .._core.ranks import Ranks
 from .._core.sample import Sample
 from .base import store
@@ -31,21 +30,23 @@ class Mean:
         self.entries: dict[str, Tensor] = {}
 
     @classmethod
-    def follow(
-        cls, sample: Sample, other: Sample | None, state: State, rates: Rates, ranks: Ranks
-    ) -> tuple["Mean", Tensor]:
-        """The reading, and its candidate ``y``, which carries the batch's Jacobian."""
-        values, log = sample.values, sample.log
-        here = batch_mean(values.detach() if log else values, log)
-        means = [here.detach()]
+    def read(
+        cls,
+        values: Tensor,
+        other: Sample | None,
+        log: bool,
+        state: State,
+        rates: Rates,
+        ranks: Ranks,
+    ) -> "Mean":
+        means = [batch_mean(values, log)]
         if other is not None:
             means.append(batch_mean(other.values, log))
         pooled = ranks.pool(means, values.shape[0], [log] * len(means))
         reading = cls(pooled.means, pooled.total, log)
         reading.rank_weight = pooled.weight
         reading.advance(state, rates)
-        y = reading.entries["y"]
-        return reading, with_value(carrier(values, y, log) if log else here, y)
+        return reading
 
     @classmethod
     def joined(cls, readings: Sequence["Mean"], state: State, rates: Rates) -> "Mean":
@@ -108,12 +109,14 @@ class GroupMeans(Mean):
         self.entries = {"y": y, "mean": mean, "mass": mass, "counts": counts}
 
 
-def visit(mass: Tensor, counts: Tensor, beta: float) -> tuple[Tensor, Tensor]:
+def visit(mass: Tensor, counts: Count, beta: float) -> tuple[Tensor, Tensor]:
     """The new mass of each conditional mean, and the weight of its ``counts`` new samples.
 
     A batch counts by its number of samples. Along a trajectory, how often a state recurs depends
     on where it leads, so giving every batch the same weight would bias the mean for good.
     """
     added = counts * beta
-    new_mass = torch.where(counts > 0, added.add(mass, alpha=1 - beta), mass)
-    return new_mass, torch.where(counts > 0, added / new_mass, 0)
+    new_mass = mass * (1 - beta) + added
+    if not isinstance(counts, Tensor):
+        return new_mass, added / new_mass
+    return torch.where(counts > 0, new_mass, mass), torch.where(counts > 0, added / new_mass, 0)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._core import checks, device
-from .._core.autograd import directional_derivative
 from .._core.batches import calls
 from .._core.isolation import isolated
 from .._core.means import Count, batch_mean, carrier, merge
@@ -178,7 +177,7 @@ class Saga(VarianceReduced):
             "gradients": gradients.to(device.at_least_float32(gradients.dtype)),
         }
         if isinstance(sample, LossSample):
-            rows["slopes"] = _feature_slopes(sample).reshape(size, -1).to(wide)
+            rows["slopes"] = sample.slopes(values).reshape(size, -1)
         return index.to(values.device), rows
 
     def _term_rows(self, y: Tensor, term_index: Tensor) -> Rows:
@@ -213,11 +212,6 @@ class Saga(VarianceReduced):
                 "Raise max_table_bytes, or use VRSCPG (the same linear convergence, with no "
                 "table), ASCPG or SCGD."
             )
-
-
-def _feature_slopes(sample: LossSample) -> Tensor:
-    losses = sample.losses.detach().to(device.widest_float(sample.losses)).requires_grad_()
-    return directional_derivative(sample.features(losses), [losses], [torch.ones_like(losses)])
 
 
 def _checked(rows: Rows, log: bool) -> list[Tensor]:

@@ -19,6 +19,8 @@ from . import exact, validation
 class Estimator(Protocol):
     """All that an objective knows of its optimizer."""
 
+    prepares: bool
+
     def prepare(self, call: Call) -> Any:
         """Make any pass that must come before the main one."""
 
@@ -53,6 +55,7 @@ class CompositionalObjective(nn.Module):
     _shared_samples = False
     _runs_model = True
     _reads_estimate = False
+    _has_closed_form = False
     _smooth_levels: tuple[int, ...] = ()
     _num_terms: int | None = None
 
@@ -96,7 +99,7 @@ class CompositionalObjective(nn.Module):
         estimator = self._estimator
         learning = self.training and torch.is_grad_enabled()
         if learning and estimator is not None:
-            prepared = estimator.prepare(call)
+            prepared = estimator.prepare(call) if estimator.prepares else None
             sample = self._draw(call, tracked=True)
             value = estimator.track(call, sample, prepared)
         else:
@@ -106,6 +109,7 @@ class CompositionalObjective(nn.Module):
                 self._warn_of_bias()
         return _as_losses(value, sample)
 
+    @torch.compiler.disable
     def evaluate(self, batches: Iterable[Any]) -> Tensor:
         """The exact objective over an iterable of batches.
 
@@ -117,6 +121,7 @@ class CompositionalObjective(nn.Module):
             samples = exact.Samples(self._draw, batches, self._levels)
             return _as_losses(self._exact_value(samples), samples.last)
 
+    @torch.compiler.disable
     def inner_mean(self, batches: Iterable[Any]) -> Tensor | tuple[Tensor, ...]:
         """The exact ``E[g]`` over an iterable of batches, in the form of ``optimizer.estimate``.
 
@@ -143,6 +148,9 @@ class CompositionalObjective(nn.Module):
         raise NotImplementedError
 
     def _given(self, sample: Sample, previous: Tensor | None, join: Callable[..., Any]) -> Sample:
+        raise NotImplementedError
+
+    def _closed_form(self, y: Tensor, features: Tensor) -> tuple[Tensor | float, Tensor]:
         raise NotImplementedError
 
     def _term_slopes(self, y: Tensor, term_index: Tensor) -> Tensor:
@@ -184,6 +192,6 @@ class CompositionalObjective(nn.Module):
 
 def _as_losses(value: Tensor, sample: Sample) -> Tensor:
     """A risk works in float64, but answers in the precision of its losses."""
-    if isinstance(sample, LossSample):
+    if isinstance(sample, LossSample) and value.dtype != sample.losses.dtype:
         return value.to(at_least_float32(sample.losses.dtype))
     return value

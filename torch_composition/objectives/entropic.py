@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._core import checks
@@ -37,3 +38,9 @@ class EntropicRisk(Risk):
 
     def _features(self, losses: Tensor) -> Tensor:
         return widened(losses) / self.temperature
+
+    def _slopes(self, features: Tensor) -> Tensor:
+        return torch.full_like(features, 1 / self.temperature)
+
+    def _closed_form(self, y: Tensor, features: Tensor) -> tuple[Tensor | float, Tensor]:
+        return self.outer(y), (features - y).exp_().div_(features.shape[0])

@@ -83,10 +83,10 @@ def _key_table(samples: Iterable[Sample], num_keys: int) -> Tensor:
         new, weights = key_means(keys, values.to(widest_float(values)), None, sample.log)
         if table is None:
             table, counts = new.new_zeros(num_keys, *new.shape[1:]), new.new_zeros(num_keys)
-        checks.same_shape(new[0], table[0])
+        checks.same_shape(new, table, leading=1)
         # One row speaks for each key, or its gradient would be counted for every repeat.
         first = first_occurrence(keys) == torch.arange(len(keys), device=keys.device)
-        keys, new, weights = keys[first], new[first], weights[first]
+        keys, new, weights = keys[first], new[first], (torch.ones_like(first) * weights)[first]
         counts[keys] += weights
         table[keys] = mix(table[keys], new, per_row(weights / counts[keys], new), sample.log)
     assert table is not None
@@ -103,7 +103,7 @@ def _climb(objective: "CompositionalObjective", sample: Sample, below: list[Tens
 def _own_mean(sample: Sample) -> Tensor:
     if sample.keys is None:
         return batch_mean(sample.values, sample.log)
-    return key_means(sample.keys, sample.values, getattr(sample, "weights", None), sample.log)[0]
+    return key_means(sample.keys, sample.values, getattr(sample, "mask", None), sample.log)[0]
 
 
 def _rows(y: Tensor, sample: Sample) -> Tensor:

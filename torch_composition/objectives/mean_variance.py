@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._core import checks
+from .._core import checks, device
 from .risk import LossFn, MomentRisk
 
 
@@ -25,7 +25,14 @@ class MeanVariance(MomentRisk):
 
     def outer(self, y: Tensor) -> Tensor:
         mean, square = y.unbind()
-        return mean.add(square.sub(mean * mean), alpha=self.risk_aversion)
+        return mean + self.risk_aversion * (square - mean * mean)
+
+    def _closed_form(self, y: Tensor, features: Tensor) -> tuple[Tensor | float, Tensor]:
+        (mean, square), aversion, size = device.numbers(y), self.risk_aversion, features.shape[0]
+        weights = (
+            features.select(1, 0).mul(2 * aversion / size).add_((1 - 2 * aversion * mean) / size)
+        )
+        return mean + aversion * (square - mean * mean), weights
 
 
 class MeanStd(MomentRisk):

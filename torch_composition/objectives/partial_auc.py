@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import checks, device
 from .._core.means import batch_mean
-from .._core.sample import Call, Sample, WeightedSample
+from .._core.sample import Call, MaskedSample, Sample
 from . import exact, validation
 from .base import CompositionalObjective
 
@@ -69,7 +69,7 @@ class PartialAUC(CompositionalObjective):
         positive = args[-1].reshape(-1).to(scores.device) > 0
         return Sample(scores.to(device.at_least_float32(scores.dtype)), context=positive)
 
-    def outer(self, y: Tensor, shares: Tensor) -> Tensor:
+    def outer(self, y: Tensor, shares: Tensor | float) -> Tensor:
         return (y * shares).sum()
 
     def _draw(self, call: Call, tracked: bool = False) -> Sample:
@@ -90,33 +90,29 @@ class PartialAUC(CompositionalObjective):
         )
         return self._paired(scores, positive, keys.to(scores.device))
 
-    def _paired(self, scores: Tensor, positive: Tensor, keys: Tensor) -> WeightedSample:
+    def _paired(self, scores: Tensor, positive: Tensor, keys: Tensor) -> Sample:
         """Each positive's log-mean over the batch's negatives."""
-        if device.on_host(scores) and 0 < (count := int(positive.sum())) < len(scores):
-            values = self._log_means(scores[positive], scores[~positive])
-            shares = torch.full_like(values, self.temperature / count)
-            draws = torch.full_like(values, len(scores) - count)
-            return WeightedSample(
-                values, context=shares, keys=keys[positive], log=True, weights=draws
-            )
+        size = scores.shape[0]
+        if device.on_host(scores) and 0 < (count := int(positive.count_nonzero())) < size:
+            order = positive.argsort(stable=True)
+            negatives, positives = scores.index_select(0, order).split([size - count, count])
+            values, keys = self._log_means(positives, negatives), keys[order[-count:]]
+            return Sample(values, context=self.temperature / count, keys=keys, log=True)
         # Selecting rows would wait for an accelerator, so form all the pairs and mask them.
         negatives = (~positive).sum(dtype=scores.dtype)
-        pairs = self._pair_losses(scores, scores).masked_fill(
-            positive & (negatives > 0), -torch.inf
-        )
-        values = pairs.logsumexp(1) - negatives.clamp(min=1).log()
-        active = (positive & (negatives > 0)).to(scores.dtype)
-        shares = self.temperature * active / active.sum().clamp(min=1)
-        return WeightedSample(
-            values, context=shares, keys=keys, log=True, weights=active * negatives
-        )
+        active = positive & (negatives > 0)
+        pairs = self._pair_losses(scores, scores).masked_fill(active[:, None], -torch.inf)
+        values = pairs.logsumexp(0) - negatives.clamp(min=1).log()
+        shares = active.to(scores.dtype) * self.temperature / active.sum().clamp(min=1)
+        return MaskedSample(values, context=shares, keys=keys, log=True, mask=active)
 
     def _pair_losses(self, positives: Tensor, negatives: Tensor) -> Tensor:
-        shortfall = (negatives - (positives - self.margin)[:, None]).relu()
+        """One row for each negative."""
+        shortfall = ((negatives + self.margin).unsqueeze(1) - positives).relu()
         return shortfall.square() / self.temperature
 
     def _log_means(self, positives: Tensor, negatives: Tensor) -> Tensor:
-        return batch_mean(self._pair_losses(positives, negatives).T, log=True)
+        return batch_mean(self._pair_losses(positives, negatives), log=True)
 
     def _batch_value(self, sample: Sample) -> Tensor:
         own_rows = torch.arange(len(sample.values), device=sample.values.device)

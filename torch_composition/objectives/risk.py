@@ -16,7 +16,7 @@ LossFn = Callable[..., Tensor]
 
 
 class Risk(CompositionalObjective):
-    """A risk of the losses. A subclass gives ``_features``, which is ``g``, and ``outer``."""
+    """A risk of the losses. A subclass gives ``outer``, ``_features`` and their ``_slopes``."""
 
     _smooth_levels: tuple[int, ...] = (0,)
 
@@ -30,13 +30,18 @@ class Risk(CompositionalObjective):
         super().__init__(outer=outer, num_keys=num_keys)
         self.loss_fn = loss_fn
         self._runs_model = loss_fn is not None
+        # A subclass may have changed the formula, so a closed form is never inherited.
+        self._has_closed_form = "_closed_form" in vars(type(self))
 
     def inner(self, *args: Any, **kwargs: Any) -> Sample:
         losses = self._draw_losses(Call(args, kwargs))
-        return LossSample(self._features(losses), losses=losses, features=self._features)
+        return LossSample(self._features(losses), losses=losses, slopes=self._slopes)
 
     def _features(self, losses: Tensor) -> Tensor:
         return widened(losses)
+
+    def _slopes(self, features: Tensor) -> Tensor:
+        return torch.ones_like(features)
 
     def _draw_losses(self, call: Call) -> Tensor:
         args, kwargs, _ = call
@@ -56,6 +61,9 @@ class MomentRisk(Risk):
     def _features(self, losses: Tensor) -> Tensor:
         losses = widened(losses)
         return torch.stack([losses, losses * losses], 1)
+
+    def _slopes(self, features: Tensor) -> Tensor:
+        return torch.nn.functional.pad(2 * features[:, :1], (1, 0), value=1.0)
 
     @staticmethod
     def _mean_and_deviation(y: Tensor) -> tuple[Tensor, Tensor]:

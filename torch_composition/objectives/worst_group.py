@@ -47,12 +47,8 @@ class WorstGroup(Risk):
         )
         columns = torch.arange(self.num_groups, device=losses.device)
         member = group.to(losses.device)[:, None] == columns
-
-        def features(losses: Tensor) -> Tensor:
-            losses = widened(losses)[:, None]
-            return torch.stack([losses * member, member.to(losses.dtype)], 1)
-
-        return GroupSample(features(losses), losses=losses, features=features)
+        values = torch.stack([widened(losses)[:, None] * member, member], 1)
+        return GroupSample(values, losses=losses, slopes=self._slopes)
 
     def outer(self, y: Tensor) -> Tensor:
         means = _group_means(y)
@@ -61,6 +57,9 @@ class WorstGroup(Risk):
         absent = y[1] <= 0
         total = (means / self.temperature).masked_fill(absent, -torch.inf).logsumexp(0)
         return self.temperature * (total - (~absent).sum(dtype=y.dtype).log())
+
+    def _slopes(self, features: Tensor) -> Tensor:
+        return torch.stack([features[:, 1], torch.zeros_like(features[:, 1])], 1)
 
     def _draw_losses(self, call: Call) -> Tensor:
         return super()._draw_losses(_without_group(call)[0])

@@ -19,13 +19,12 @@ Estimate = Tensor | tuple[Tensor, ...] | None
 SEVERAL = (Sequence, torch.nn.ModuleList)
 
 # Chosen by benchmarks/default_beta.py, as the value whose worst result over its problems is best.
-DEFAULT_BETA = 0.03
+DEFAULT_BETA = 0.02
 
 
 class CompositionalOptimizer(Optimizer):
     """Subclasses call ``_attach``, and give ``_update``."""
 
-    _steps = 0
     _pickled: tuple[str, ...] = ("_objectives", "_estimators", "_single", "_ranks", "_steps")
 
     @property
@@ -44,13 +43,19 @@ class CompositionalOptimizer(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        self._step()
+        with torch.set_grad_enabled(False):
+            self._step()
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and discard the batches that were recorded with them."""
         self._discard()
-        super().zero_grad(set_to_none)
+        if not set_to_none:
+            return super().zero_grad(set_to_none)
+        # Torch's own opens a profiler range, which takes 2% of a small network's step.
+        for group in self.param_groups:
+            for p in group["params"]:
+                p.grad = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups and "beta" in self.defaults and isinstance(param_group, dict):
@@ -85,6 +90,8 @@ class CompositionalOptimizer(Optimizer):
         process_group: Any,
         estimator: Callable[[Any, Any, int], Estimator],
     ) -> None:
+        # Not a class default: that would hide this value from Lightning's wrapper, a subclass.
+        self._steps = 0
         self._single = not isinstance(objective, SEVERAL)
         self._objectives = _as_list(objective)
         self._ranks = Ranks(process_group)
@@ -99,7 +106,6 @@ class CompositionalOptimizer(Optimizer):
             vars(objective)["_estimator"] = estimator
 
     @torch.compiler.disable
-    @torch.no_grad()
     def _step(self) -> None:
         estimators = self._estimators
         self._check_step()
@@ -120,12 +126,13 @@ class CompositionalOptimizer(Optimizer):
             self._zero_gradients_unless(finite)
         for estimator, proposal in zip(estimators, proposals, strict=True):
             estimator.before_update(proposal is not None)
-        self._update(sampled=any(proposals))
+        sampled = any(proposals)
+        self._update(sampled)
         for estimator, proposal in zip(estimators, proposals, strict=True):
             if proposal is not None:
                 estimator.commit(proposal, finite)
             estimator.after_update(proposal is not None)
-        self._steps += any(proposals)
+        self._steps += sampled
 
     def _update(self, sampled: bool) -> None:
         raise NotImplementedError
@@ -155,9 +162,10 @@ class CompositionalOptimizer(Optimizer):
             raise TypeError("params must be real. Optimize torch.view_as_real of a complex tensor.")
 
     def _beta(self) -> float:
-        beta = self.param_groups[0]["beta"]
+        # A plain state that is loaded into a wrapped optimizer replaces its groups.
+        beta = self.param_groups[0].setdefault("beta", self.defaults["beta"])
         for group in self.param_groups:
-            if group["beta"] != beta:
+            if group.setdefault("beta", beta) != beta:
                 raise ValueError(
                     f"beta differs between parameter groups ({beta} and {group['beta']}), but they "
                     "share one y. Set the same beta in every group."

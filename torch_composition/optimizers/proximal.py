@@ -33,7 +33,21 @@ class ProximalOptimizer(CompositionalOptimizer):
             return
         if isinstance(lr, Tensor) and device.on_host(lr):
             lr = lr.item()
-        momentum, gradients = group.get("momentum", 0.0), [p.grad for p in params]
+        momentum = group.get("momentum", 0.0)
+        if momentum or group.get("weight_decay") or isinstance(lr, Tensor):
+            self._descend_like_torch(params, lr, momentum, group.get("weight_decay", 0.0))
+        else:
+            torch._foreach_add_(params, [p.grad for p in params], alpha=-lr)
+        # The distributed checkpoint API steps with lr = 0, and counts on nothing moving.
+        if group["prox"] is not None and (isinstance(lr, Tensor) or lr > 0):
+            # Momentum scales a steady gradient by 1 / (1 − μ). The penalty must keep pace.
+            for p in params:
+                p.copy_(_apply(group["prox"], p, lr / (1 - momentum)))
+
+    def _descend_like_torch(
+        self, params: list[Any], lr: Any, momentum: float, weight_decay: float
+    ) -> None:
+        gradients = [p.grad for p in params]
         buffers = [self.state[p].get("momentum_buffer") if momentum else None for p in params]
         sgd(
             params,
@@ -42,7 +56,7 @@ class ProximalOptimizer(CompositionalOptimizer):
             has_sparse_grad=any(gradient.is_sparse for gradient in gradients),
             foreach=True,
             fused=False,
-            weight_decay=group.get("weight_decay", 0.0),
+            weight_decay=weight_decay,
             momentum=momentum,
             lr=lr,
             dampening=0.0,
@@ -52,11 +66,6 @@ class ProximalOptimizer(CompositionalOptimizer):
         if momentum:
             for p, buffer in zip(params, buffers, strict=True):
                 self.state[p]["momentum_buffer"] = buffer
-        # The distributed checkpoint API steps with lr = 0, and counts on nothing moving.
-        if group["prox"] is not None and (isinstance(lr, Tensor) or lr > 0):
-            # Momentum scales a steady gradient by 1 / (1 − μ). The penalty must keep pace.
-            for p in params:
-                p.copy_(_apply(group["prox"], p, lr / (1 - momentum)))
 
     def _check_step(self) -> None:
         super()._check_step()

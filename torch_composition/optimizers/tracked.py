@@ -93,8 +93,9 @@ class Tracked(CompositionalOptimizer):
     step.hooked = True  # type: ignore[attr-defined]
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._discard()
-        self.optimizer.zero_grad(set_to_none)
+        super().zero_grad(set_to_none)
+        if type(self.optimizer).zero_grad is not Optimizer.zero_grad:
+            self.optimizer.zero_grad(set_to_none)
 
     def state_dict(self) -> dict[str, Any]:
         return checkpoint.save(self, self.optimizer, self.optimizer.state_dict)
