@@ -19,6 +19,7 @@ DATE = re.compile(
 NUMERIC_DATE = re.compile(r"\d{5}(\.\d+)?|\d{6}|\d{8}")
 YEAR_LAST = r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d)"
 ORNAMENTS = str.maketrans({"−": "-", **dict.fromkeys("$€£¥₹%")})
+ACCOUNTING_NEGATIVE = re.compile(r"^\((\d.*)\)$|^(\d.*)-$")
 SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 # T stands for the thousands separator, and D for the decimal mark.
 NUMBER = r"[+-]?((\d+|[1-9]\d{0,2}(T\d{3})+)(D\d*)?|D\d+)([eE][+-]?\d+)?"
@@ -83,7 +84,7 @@ def parse_dates(column: pd.DataFrame) -> pd.Series:
 
 def _bare(cell: str) -> str:
     plain = unicodedata.normalize("NFKC", cell).translate(ORNAMENTS).strip()
-    return SPACED_THOUSANDS.sub("", plain)
+    return SPACED_THOUSANDS.sub("", ACCOUNTING_NEGATIVE.sub(r"-\1\2", plain))
 
 
 def _unproven_decimal_mark(cells: pd.DataFrame, bare: pd.DataFrame) -> str:
