@@ -196,6 +196,7 @@ SGD = torch.optim.SGD
         (lambda: tc.CVaR(tail_fraction=5), "tail_fraction"),
         (lambda: tc.BellmanResidual(torch.sin, 1.1, 3), "discount"),
         (lambda: tc.CVaR().evaluate([torch.ones(3, 3)]), "one number for each sample"),
+        (lambda: tc.CVaR(lambda x: x.mean(0)).evaluate([torch.ones(3, 1)]), "been averaged"),
         (lambda: tc.CVaR().evaluate(torch.ones(3, 3)), "iterable of batches"),
         (lambda: tc.CVaR().evaluate([(X[0], X[0])]), "loss_fn=None"),
         (lambda: tc.WorstGroup(num_groups=2).evaluate(X), "group is missing"),

@@ -383,3 +383,29 @@ def test_csaga_vectorises_real_layers(name):
     assert_same(
         [p.grad for p in params], torch.autograd.grad(run.risk.eval()(*run.data), params), 1e-10
     )
+
+
+@methods(lacking="perturbed")
+def test_attention_trains(method):
+    def model():
+        layer = nn.TransformerEncoderLayer(2, 1, 4, dropout=0.0, batch_first=True, norm_first=True)
+        return nn.Sequential(
+            nn.Linear(3, 4), nn.Unflatten(1, (2, 2)), layer, nn.Flatten(), nn.Linear(4, 1)
+        )
+
+    run = Run(method, model=model, lr=0.005)
+    start = run.risk.evaluate([run.data])
+    assert run.train(20).risk.evaluate([run.data]) < start
+
+
+@methods()
+def test_a_loss_that_is_changed_in_place_is_still_recorded(method):
+    def risk(loss_fn):
+        return tc.CompositionalObjective(lambda *batch: loss_fn(*batch)[:, None], lambda y: y[0])
+
+    run = Run(method, risk)
+    loss = run.forward(batch_index(0))
+    loss += 100
+    loss.backward()
+    run.optimizer.step()
+    assert_same(run.outcome(), Run(method, risk).train(1).outcome())

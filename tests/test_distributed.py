@@ -8,6 +8,10 @@ from registry import BY_NAME, Run, assert_same, entropic, methods
 
 import torch_composition as tc
 
+needs_fsdp = pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"), reason="this torch can't run FSDP2 on a CPU"
+)
+
 
 @pytest.fixture(scope="module")
 def found(tmp_path_factory):
@@ -71,10 +75,12 @@ def test_a_process_group_limits_the_pooling(found):
 
 
 @methods("fsdp")
+@needs_fsdp
 def test_fsdp_equals_one_process(found, method):
     assert_same(found(f"fsdp/{method.name}"), ranks.train(Run(method, entropic)).outcome(), 1e-10)
 
 
+@needs_fsdp
 def test_fsdp_projects_the_whole_parameter(found):
     run = Run(BY_NAME["ASCPG"], entropic, prox=tc.prox.Simplex())
     assert_same(found("fsdp_prox"), ranks.train(run).outcome(), 1e-10)
@@ -82,6 +88,7 @@ def test_fsdp_projects_the_whole_parameter(found):
 
 @methods("fsdp")
 @pytest.mark.parametrize("full", [False, True])
+@needs_fsdp
 def test_fsdp_resumes_bit_for_bit(found, method, full):
     assert_same(found(f"fsdp_resume/{method.name}/{full}"), found(f"fsdp/{method.name}"))
 

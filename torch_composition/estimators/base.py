@@ -55,6 +55,8 @@ class Estimator:
     def track(self, call: Call, sample: Sample, prepared: Any) -> Tensor:
         record = Record()
         value = self._track(call, sample, prepared, record)
+        if value._is_view():  # `loss += ...` on a view would bypass its node, and so the hook.
+            value = value.clone()
         record.value = value.detach()
 
         node, output = value.grad_fn, value.output_nr

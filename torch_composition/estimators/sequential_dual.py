@@ -80,7 +80,6 @@ class SequentialDual(Estimator):
         step = self.state["steps"] + 1
         if step == 1:
             return None, None
-        # These passes are eager because compiled graphs have no second derivative.
         with self.side.at(self.points("last_query"), eager=True):
             sample = self.objective._draw(call, tracked=True)
             moves, states = self.points("last_move"), self.state["levels"]

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._pytree import tree_leaves
 
 from .._core import isolation
@@ -48,13 +49,18 @@ class SidePass:
 
     @contextmanager
     def at(self, points: Mapping[Tensor, Tensor], eager: bool = False) -> Iterator[None]:
-        """Inside, the parameters have the values ``points``, and the model leaves no trace."""
+        """Inside, the parameters have the values ``points``, and the model leaves no trace.
+
+        ``eager`` avoids compiled code and fused attention, which support neither ``vmap`` nor a
+        second derivative.
+        """
         with ExitStack() as stack:
             stack.enter_context(isolation.same_randomness(self.devices))
             for module in self.modules or ():
                 isolation.shield(module, stack)
             if eager:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
+                stack.enter_context(sdpa_kernel(SDPBackend.MATH))
             # Autocast caches a cast of each weight by its identity, whatever it holds by now.
             torch.clear_autocast_cache()
             stack.callback(torch.clear_autocast_cache)

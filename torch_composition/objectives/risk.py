@@ -46,7 +46,10 @@ class Risk(CompositionalObjective):
     def _draw_losses(self, call: Call) -> Tensor:
         args, kwargs, _ = call
         if self.loss_fn is not None:
-            return validation.one_per_sample(self.loss_fn(*args, **kwargs), "loss_fn")
+            losses = validation.one_per_sample(self.loss_fn(*args, **kwargs), "loss_fn")
+            if losses.shape[0] == 1:
+                validation.batch_of_one(args, "loss_fn")
+            return losses
         if len(args) != 1 or kwargs:
             raise TypeError(
                 f"{type(self).__name__} has loss_fn=None, so it takes the per-sample losses as one "

@@ -42,6 +42,16 @@ def one_per_sample(values: Any, name: str) -> Tensor:
     return values.reshape(-1)
 
 
+def batch_of_one(args: tuple[Any, ...], name: str) -> None:
+    """Refuse a single loss for arguments that all agree on a larger batch."""
+    sizes = {arg.shape[0] for arg in args if isinstance(arg, Tensor) and arg.ndim}
+    if len(sizes) == 1 and (size := sizes.pop()) > 1:
+        raise ValueError(
+            f"{name} gave one loss for a batch of {size}, so it has already been averaged. Return "
+            "one loss for each sample, or if this is one sample, give it a batch dimension."
+        )
+
+
 def sample(result: Any, name: str, num_keys: int | None) -> Sample:
     drawn = result if isinstance(result, Sample) else Sample(result)
     values = rows(drawn.values, name)
