@@ -50,7 +50,7 @@ REPORT_SEEDS = (0, 1, 2)
 SEARCH_SEED, RUNOFF_SEED = 3, 4
 # One run's worst-class accuracy is noisy, so the best few settings get a second run.
 FINALISTS = 3
-BETAS = (0.01, 0.03, 0.1, 0.3, 1.0)
+BETAS = (0.01, 0.03, 0.1, 1.0)
 COLUMNS = {
     "worst_class_accuracy": ("Worst-class accuracy", ".1%"),
     "mean_accuracy": ("Mean accuracy", ".1%"),

@@ -1,4 +1,5 @@
 # The plain mean loss.
+# The settings are those that benchmarks/imbalance.py chose on held-out images.
 model:
   objective:
     class_path: fashion_methods.MeanLoss
@@ -7,7 +8,7 @@ model:
   optimizer:
     class_path: fashion_methods.PlainAdamW
     init_args:
-      lr: 0.01
-      weight_decay: 0.03
+      lr: 0.00612
+      weight_decay: 0.00982
 trainer:
   callbacks: []  # Nothing is tracked, so there is no tracking error.

@@ -1,13 +1,14 @@
 # The mean loss, with more weight on the rare classes.
+# The settings are those that benchmarks/imbalance.py chose on held-out images.
 model:
   objective:
     class_path: fashion_methods.MeanLoss
     init_args:
-      reweighting: 1.0
+      reweighting: 1.22
   optimizer:
     class_path: fashion_methods.PlainAdamW
     init_args:
-      lr: 0.01
-      weight_decay: 0.03
+      lr: 0.00222
+      weight_decay: 0.0066
 trainer:
   callbacks: []  # Nothing is tracked, so there is no tracking error.

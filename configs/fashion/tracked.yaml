@@ -1,16 +1,17 @@
 # The smoothed worst-class loss, with each class's mean loss tracked across minibatches.
+# The settings are those that benchmarks/imbalance.py chose on held-out images.
 model:
   objective:
     class_path: torch_composition.WorstGroup
     init_args:
       num_groups: 10
-      temperature: 0.3
+      temperature: 0.0889
   optimizer:
     class_path: fashion_methods.TrackedAdamW
     init_args:
-      lr: 0.002
-      weight_decay: 0.03
-      beta: 0.1
+      lr: 0.00146
+      weight_decay: 0.194
+      beta: 0.195
 trainer:
   callbacks:
     - class_path: torch_composition.lightning.TrackingErrorCallback
