@@ -1,0 +1,1 @@
+"""The papers' experiments, one a file, and the pieces that they share."""
