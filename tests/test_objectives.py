@@ -182,6 +182,25 @@ def test_partial_auc(monkeypatch):
     for on_host in (True, False):
         monkeypatch.setattr("torch_composition._core.device.on_host", lambda _, on=on_host: on)
         assert objective(scores, 2 * label.long() - 1).item() == pytest.approx(0.1 * rows.mean())
+        assert torch.autograd.gradcheck(
+            lambda s: objective(s, label), scores.clone().requires_grad_()
+        )
+
+
+def test_partial_auc_trains_alike_with_and_without_selecting_rows(monkeypatch):
+    start, label = torch.rand(20, dtype=torch.float64), torch.arange(20) < 6
+    batches, outcomes = torch.randint(20, (12, 5)), []
+    for on_host in (True, False):
+        monkeypatch.setattr("torch_composition._core.device.on_host", lambda _, on=on_host: on)
+        scores, objective = start.clone().requires_grad_(), tc.PartialAUC(num_samples=20)
+        optimizer = tc.SCGD([scores], objective, 0.1, 0.3)
+        for index in batches:
+            optimizer.zero_grad()
+            objective(scores[index], label[index], index=index).backward()
+            optimizer.step()
+        outcomes.append((scores.detach(), optimizer.estimate))
+    assert_same(*outcomes, 1e-12)
+    assert (outcomes[0][0][:6] > start[:6]).any()
 
 
 @pytest.mark.parametrize("label", [0, 1])

@@ -63,7 +63,7 @@ def quality(method: Callable[..., Step], seed: int) -> float:
     """The test score of the setting that does best on the validation part."""
     train, *held_out = digits(seed)
     results = []
-    for lr, beta in itertools.product((1e-4, 3e-4, 1e-3, 3e-3), (0.1, 0.9)):
+    for lr, beta in itertools.product((1e-4, 3e-4, 1e-3, 3e-3, 1e-2), (0.1, 0.9)):
         torch.manual_seed(seed)
         model = mlp(1)
         step = method(model, batches(train, STEPS), len(train[0]), lr, beta)
@@ -74,7 +74,7 @@ def quality(method: Callable[..., Step], seed: int) -> float:
     return max(results)[1]
 
 
-def measure(seconds: float, seeds: int = 5) -> None:
+def measure(seconds: float, seeds: int = 10) -> None:
     if find_spec("libauc") is None:
         print("\nPartialAUC: skipped. To compare it, run: pip install --no-deps libauc==2.0.1")
         return
@@ -93,7 +93,10 @@ def measure(seconds: float, seeds: int = 5) -> None:
         torch.optim.Adam(model.parameters(), 1e-6), cross_entropy, data
     )
     compare("partial AUC on the mlp", steps, seconds)
-    for name, method in methods.items():
-        scores = [quality(method, seed) for seed in range(seeds)]
-        error = statistics.stdev(scores) / seeds**0.5
-        print(f"  {name:<38}test partial AUC {statistics.mean(scores):.4f} ± {error:.4f}")
+    scores = {
+        name: [quality(each, seed) for seed in range(seeds)] for name, each in methods.items()
+    }
+    scores["the difference, seed by seed"] = [b - a for a, b in zip(*scores.values(), strict=True)]
+    for name, own in scores.items():
+        error = statistics.stdev(own) / seeds**0.5
+        print(f"  {name:<38}test partial AUC {statistics.mean(own):.4f} ± {error:.4f}")

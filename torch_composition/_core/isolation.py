@@ -1,7 +1,7 @@
 """Run a user's model so that it leaves no trace: buffers and random streams stay as they were."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -13,10 +13,10 @@ from torch.nn.parameter import is_lazy
 
 
 class same_randomness:
-    """Rewind torch's random streams on exit, so that the next pass repeats this one's draws."""
+    """On exit, rewind the random streams of the CPU and of the accelerators in ``devices``."""
 
-    def __init__(self, devices: Iterable[torch.device]) -> None:
-        self.devices = [d for d in devices if d.type not in ("cpu", "meta")]
+    def __init__(self, devices: Sequence[torch.device]) -> None:
+        self.devices = devices
 
     def __enter__(self) -> None:
         self.host_state = torch.get_rng_state()

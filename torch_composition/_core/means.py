@@ -14,9 +14,9 @@ Count = float | Tensor  # A tensor when it was counted on the device, or over ra
 
 def batch_mean(values: Tensor, log: bool) -> Tensor:
     dtype = at_least_float32(values.dtype)
-    if log:
-        return values.to(dtype).logsumexp(0) - math.log(values.shape[0])
-    return values.mean(0, dtype=dtype)
+    if dtype != values.dtype:
+        values = values.to(dtype)
+    return values.logsumexp(0) - math.log(values.shape[0]) if log else values.mean(0)
 
 
 def mix(old: Tensor, new: Tensor, weight: float | Tensor, log: bool) -> Tensor:

@@ -10,6 +10,8 @@ from torch import Tensor
 from . import device
 from .means import Count
 
+AVAILABLE = dist.is_available()
+
 
 class Pooled(NamedTuple):
     means: Sequence[Tensor]
@@ -24,9 +26,7 @@ class Ranks:
 
     @property
     def size(self) -> int:
-        if dist.is_available() and dist.is_initialized():
-            return dist.get_world_size(self.group)
-        return 1
+        return dist.get_world_size(self.group) if AVAILABLE and dist.is_initialized() else 1
 
     def pool(self, means: Sequence[Tensor], count: int, log: Sequence[bool]) -> Pooled:
         """The means of all ranks' batches joined, by one all-reduce."""

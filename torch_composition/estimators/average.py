@@ -95,7 +95,7 @@ class Average(Estimator):
             weights *= reading.rank_weight
         if (dtype := device.at_least_float32(losses.dtype)) != losses.dtype:
             losses = losses.to(dtype)
-        result = losses.dot(weights.to(dtype))
+        result = losses.dot(weights.to(dtype=dtype))
         result.data.fill_(value)
         return result
 

@@ -31,7 +31,7 @@ class SidePass:
         if self.modules is not None:
             return
         params = [p for group in self.host.param_groups for p in group["params"]]
-        self.devices = list({p.device for p in params})
+        self.devices = list({p.device for p in params if not (p.is_cpu or p.is_meta)})
         with torch.no_grad(), isolation.isolated(self.devices) as found:
             self.objective._draw(call, tracked=True)
         if any(isolation.is_sharded(p) for p in params):

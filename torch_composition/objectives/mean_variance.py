@@ -1,5 +1,6 @@
 """The risks that depend on the mean and the variance of the loss."""
 
+import torch
 from torch import Tensor
 
 from .._core import checks, device
@@ -29,9 +30,9 @@ class MeanVariance(MomentRisk):
 
     def _closed_form(self, y: Tensor, features: Tensor) -> tuple[Tensor | float, Tensor]:
         (mean, square), aversion, size = device.numbers(y), self.risk_aversion, features.shape[0]
-        weights = (
-            features.select(1, 0).mul(2 * aversion / size).add_((1 - 2 * aversion * mean) / size)
-        )
+        # (1 + 2 λ (h − E h)) / size, in one kernel.
+        offset = (1 - 2 * aversion * mean) / size
+        weights = torch.rsub(features.select(1, 0), offset, alpha=-2 * aversion / size)
         return mean + aversion * (square - mean * mean), weights
 
 

@@ -1,5 +1,6 @@
 """The one-way partial AUC."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks, device
-from .._core.means import batch_mean
+from .._core.autograd import with_value
 from .._core.sample import Call, MaskedSample, Sample
 from . import exact, validation
 from .base import CompositionalObjective
@@ -93,26 +94,33 @@ class PartialAUC(CompositionalObjective):
     def _paired(self, scores: Tensor, positive: Tensor, keys: Tensor) -> Sample:
         """Each positive's log-mean over the batch's negatives."""
         size = scores.shape[0]
-        if device.on_host(scores) and 0 < (count := int(positive.count_nonzero())) < size:
-            order = positive.argsort(stable=True)
-            negatives, positives = scores.index_select(0, order).split([size - count, count])
-            values, keys = self._log_means(positives, negatives), keys[order[-count:]]
-            return Sample(values, context=self.temperature / count, keys=keys, log=True)
-        # Selecting rows would wait for an accelerator, so form all the pairs and mask them.
+        rows = positive.nonzero() if device.on_host(scores) else None
+        if rows is not None and 0 < (count := rows.shape[0]) < size:
+            values = self._log_sums(scores, rows, positive) - math.log(size - count)
+            return Sample(
+                values, context=self.temperature / count, keys=keys[rows.view(-1)], log=True
+            )
+        # Selecting rows would wait for an accelerator, so give every sample a row, and mask them.
         negatives = (~positive).sum(dtype=scores.dtype)
         active = positive & (negatives > 0)
-        pairs = self._pair_losses(scores, scores).masked_fill(active[:, None], -torch.inf)
-        values = pairs.logsumexp(0) - negatives.clamp(min=1).log()
+        rows = torch.arange(size, device=scores.device)[:, None]
+        values = self._log_sums(scores, rows, active) - negatives.clamp(min=1).log()
         shares = active.to(scores.dtype) * self.temperature / active.sum().clamp(min=1)
         return MaskedSample(values, context=shares, keys=keys, log=True, mask=active)
 
-    def _pair_losses(self, positives: Tensor, negatives: Tensor) -> Tensor:
-        """One row for each negative."""
-        shortfall = ((negatives + self.margin).unsqueeze(1) - positives).relu()
-        return shortfall.square() / self.temperature
+    def _log_sums(self, scores: Tensor, rows: Tensor, left_out: Tensor) -> Tensor:
+        """``log Σ_j exp(pair loss / τ)`` for the samples in the column ``rows``.
 
-    def _log_means(self, positives: Tensor, negatives: Tensor) -> Tensor:
-        return batch_mean(self._pair_losses(positives, negatives), log=True)
+        Its Jacobian is written out, which spares the backward pass a dozen nodes.
+        """
+        plain = scores.detach()
+        shortfalls = (plain - plain.take(rows)).add_(self.margin).relu_()
+        losses = (shortfalls * shortfalls).div_(self.temperature).masked_fill_(left_out, -torch.inf)
+        top = losses.amax(1, keepdim=True)
+        sums = losses.sub_(top).exp_().sum(1, keepdim=True)
+        jacobian = losses.mul_(shortfalls).mul_(2 / self.temperature / sums)
+        jacobian.scatter_add_(1, rows, -jacobian.sum(1, keepdim=True))
+        return with_value((jacobian * scores).sum(1), sums.log_().add_(top).view(-1))
 
     def _batch_value(self, sample: Sample) -> Tensor:
         own_rows = torch.arange(len(sample.values), device=sample.values.device)
@@ -122,11 +130,12 @@ class PartialAUC(CompositionalObjective):
     def _all_pairs(self, samples: list[Sample]) -> tuple[Tensor, Tensor]:
         scores = torch.cat([sample.values for sample in samples])
         positive = torch.cat([sample.context for sample in samples])
-        positives, negatives = scores[positive], scores[~positive]
-        if not (len(positives) and len(negatives)):
+        rows = positive.nonzero()
+        if len(rows) in (0, len(scores)):
             raise ValueError("batches hold only one class. Pass both positives and negatives.")
-        parts = positives.split(max(1, PAIRS_AT_ONCE // len(negatives)))
-        return torch.cat([self._log_means(part, negatives) for part in parts]), positive
+        parts = rows.split(max(1, PAIRS_AT_ONCE // len(scores)))
+        sums = torch.cat([self._log_sums(scores, part, positive) for part in parts])
+        return sums - math.log(len(scores) - len(rows)), positive
 
     def _exact_value(self, samples: exact.Samples) -> Tensor:
         return self.temperature * self._all_pairs(list(samples))[0].mean()

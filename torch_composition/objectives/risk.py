@@ -78,7 +78,7 @@ class MomentRisk(Risk):
 
 def widened(losses: Tensor) -> Tensor:
     """In float32, ``E h² − (E h)²`` is all rounding once the mean is 3,000 times the spread."""
-    return losses.to(widest_float(losses))
+    return losses.to(dtype=widest_float(losses))
 
 
 def root(value: Tensor, order: float, noise: Tensor | float = 0.0) -> Tensor:
