@@ -4,15 +4,19 @@ Every run of a problem is one row of a single parameter. The outer function weig
 its learning rate, so one SCGD with lr = 1 trains them all.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
-from racing import problems as portfolios
-from racing.solvers import certified_optimum
-from torch import Tensor
+try:
+    import torch
+    from racing import problems as portfolios
+    from racing.solvers import certified_optimum
+    from torch import Tensor
 
-import torch_composition as tc
+    import torch_composition as tc
+except ModuleNotFoundError as missing:
+    sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
 BETAS = (0.003, 0.01, 0.02, 0.03, 0.1, 1.0)
 RATES = 10 ** torch.arange(-6, 0.1, 0.25, dtype=torch.float64)

@@ -10,18 +10,21 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import torch
-from reproductions import (
-    finite_mdp,
-    markov,
-    policy_evaluation,
-    portfolio,
-    rates,
-    shortest_path,
-    sparse_additive,
-)
-from reproductions.report import Report
-from reproductions.settings import Settings, load
+try:
+    import torch
+    from reproductions import (
+        finite_mdp,
+        markov,
+        policy_evaluation,
+        portfolio,
+        rates,
+        shortest_path,
+        sparse_additive,
+    )
+    from reproductions.report import Report
+    from reproductions.settings import Settings, load
+except ModuleNotFoundError as missing:
+    sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
 ROOT = Path(__file__).resolve().parent.parent
 EXPERIMENTS: dict[str, Callable[[Settings, Report], None]] = {

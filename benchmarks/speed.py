@@ -1,11 +1,15 @@
 """What a step costs, as ratios measured side by side in one run."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from functools import partial
 
-import torch
-from timing import networks, partial_auc, scaling
+try:
+    import torch
+    from timing import networks, partial_auc, scaling
+except ModuleNotFoundError as missing:
+    sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
 PARTS: dict[str, Callable[[float], None]] = {
     **{name: partial(networks.measure, name) for name in networks.NETWORKS},

@@ -6,13 +6,17 @@ Its best setting is then timed on three fresh seeds, and the median is reported.
 
 import argparse
 import math
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
 
-from racing import conic
-from racing.problems import DATA, RISKS, Problem
-from racing.solvers import Progress, accelerated_gradient, certified_optimum, stochastic
+try:
+    from racing import conic
+    from racing.problems import DATA, RISKS, Problem
+    from racing.solvers import Progress, accelerated_gradient, certified_optimum, stochastic
+except ModuleNotFoundError as missing:
+    sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
 TARGETS = (1e-2, 1e-4)
 RATES = (0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)

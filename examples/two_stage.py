@@ -7,13 +7,17 @@ Fang and Liu, "Stochastic Compositional Gradient Descent: Algorithms for Minimiz
 Functions of Expected Values".
 """
 
+import sys
 from itertools import product
 
-import cvxpy as cp
-import torch
-from torch import Tensor
+try:
+    import cvxpy as cp
+    import torch
+    from torch import Tensor
 
-import torch_composition as tc
+    import torch_composition as tc
+except ModuleNotFoundError as missing:
+    sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
 # For each customer and route: where the route starts, and its toll.
 ENTRANCES = torch.tensor(

@@ -136,6 +136,38 @@ def separate_groups():
     return train(Run(BY_NAME["SCGD"], process_group=groups[dist.get_rank()]), share=own).outcome()
 
 
+def partial_auc():
+    """Rank 0 has no positive at first, so the two ranks form their pairs in different ways."""
+    scores, label = nn.Embedding(48, 1).double(), torch.arange(48) >= 24
+    model = DistributedDataParallel(scores)
+    objective = tc.PartialAUC(model, num_samples=48)
+    optimizer = tc.SCGD(model.parameters(), objective, 0.1)
+    start = scores.weight.detach().clone()
+    for index in ([torch.arange(4), torch.arange(22, 26)][dist.get_rank()], own(batch(0))):
+        optimizer.zero_grad()
+        objective(index, label[index], index=index).backward()
+        optimizer.step()
+    return (scores.weight.detach() - start)[:, 0], optimizer.estimate
+
+
+def gathered_by_an_enclosing_module():
+    class Enclosing(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.risk = tc.MeanVariance(nn.Linear(3, 1))
+
+        def forward(self, x):
+            return self.risk(x)
+
+    model = Enclosing()
+    fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+    tc.ASCPG(model.parameters(), model.risk, 0.1)
+    try:
+        model(torch.ones(2, 3))
+    except ValueError as error:
+        return str(error)
+
+
 def refusal(name):
     try:
         sharded(name)
@@ -165,6 +197,8 @@ def scenarios(folder):
     for name in ("CSAGA", "VRSCPG"):
         yield f"split_data/{name}", lambda name=name: split_data(name)
     yield "separate_groups", separate_groups
+    yield "partial_auc", partial_auc
+    yield "enclosing", gathered_by_an_enclosing_module
 
 
 def main(rank, folder):

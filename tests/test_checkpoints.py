@@ -44,6 +44,19 @@ def test_resuming_is_bit_identical(case, steps):
     assert_same(saved, untouched)
 
 
+def test_the_table_of_the_outer_terms_is_saved():
+    class Drawn(tc.FiniteSumObjective):
+        def __init__(self, loss_fn):
+            super().__init__(loss_fn, lambda y, j: (y - j / 10).square(), num_terms=5)
+
+        def forward(self, *batch, index):
+            return super().forward(*batch, index=index, term_index=index[:3] % 5)
+
+    saved = through_a_file(Run(BY_NAME["CSAGA"], Drawn).train(4).everything())
+    run = resumed(saved, BY_NAME["CSAGA"], Drawn).train(4, 8)
+    assert_same(run.everything(), Run(BY_NAME["CSAGA"], Drawn).train(8).everything())
+
+
 @methods("prox")
 def test_a_prox_stays_with_its_optimizer(method):
     options = {"prox": lambda x, step_size: x.clamp(-0.3, 0.3)}

@@ -96,3 +96,15 @@ def test_fsdp_resumes_bit_for_bit(found, method, full):
 @methods(lacking="fsdp")
 def test_fsdp_is_refused_by_the_rest(found, method):
     assert "FSDP" in found(f"refusal/{method.name}")
+
+
+@needs_fsdp
+def test_a_second_pass_refuses_weights_that_are_already_gathered(found):
+    assert "enclosing FSDP module" in found("enclosing")
+
+
+def test_partial_auc_with_a_rank_that_has_no_positive(found):
+    moves, estimate = found("partial_auc")
+    assert moves[:24].max() <= 0 <= moves[24:].min()
+    assert moves[24:].sum() > 0
+    assert not estimate[:24].any()
