@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import device
 from .._core.autograd import with_value
-from .._core.means import carrier, merge, mix
+from .._core.means import batch_mean, carrier, merge, mix
 from .._core.sample import Call, GroupSample, LossSample, Sample
 from .base import Estimator, Proposal, Record, refuse, store, weighted
 from .keyed import KeyedMeans
@@ -79,16 +79,19 @@ class Average(Estimator):
         if sample.keys is not None and self.objective.num_keys is not None:
             return KeyedMeans.follow(sample, self.objective.num_keys, state, rates, self.ranks)
         rule = GroupMeans if isinstance(sample, GroupSample) else Mean
-        reading = rule.read(sample.values.detach(), other, sample.log, state, rates, self.ranks)
+        values, log = sample.values, sample.log
+        here = batch_mean(values.detach() if log else values, log)
+        reading = rule.read(here.detach(), values.shape[0], other, log, state, rates, self.ranks)
         y = reading.entries["y"]
-        return reading, with_value(carrier(sample.values, y, sample.log), y)
+        return reading, with_value(carrier(values, y, log) if log else here, y)
 
     def _track_in_closed_form(
         self, sample: LossSample, other: Sample | None, record: Record
     ) -> Tensor:
         """The same result as ``_track``, with one node in the graph where that has a dozen."""
         features, rates, losses = sample.values.detach(), self._rates(), sample.losses
-        reading = Mean.read(features, other, sample.log, self.state["levels"][0], rates, self.ranks)
+        here, state = batch_mean(features, sample.log), self.state["levels"][0]
+        reading = Mean.read(here, features.shape[0], other, sample.log, state, rates, self.ranks)
         record.levels.append((reading, rates))
         value, weights = self.objective._closed_form(reading.entries["y"], features)
         if reading.rank_weight is not None:

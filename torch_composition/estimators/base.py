@@ -107,22 +107,20 @@ class Estimator:
         """Make the second point a copy of the parameters."""
         state, key = self.host.state, self.point_key
         targets, sources = [], []
-        for group in self.host.param_groups:
-            for p in group["params"]:
-                if not p.requires_grad:
-                    state.get(p, {}).pop(key, None)
-                elif key in (entry := state[p]):
-                    targets.append(local(entry[key]))
-                    sources.append(local(p))
-                else:
-                    entry[key] = p.to(device.at_least_float32(p.dtype), copy=True)
+        for p in self.host._all_params():
+            if not p.requires_grad:
+                state.get(p, {}).pop(key, None)
+            elif key in (entry := state[p]):
+                targets.append(local(entry[key]))
+                sources.append(local(p))
+            else:
+                entry[key] = p.to(device.at_least_float32(p.dtype), copy=True)
         if targets:
             torch._foreach_copy_(targets, sources)
 
     def layout(self) -> list[int]:
         """Which parameters a flat gradient covers."""
-        params = (p for group in self.host.param_groups for p in group["params"])
-        return [position for position, p in enumerate(params) if p.requires_grad]
+        return [i for i, p in enumerate(self.host._all_params()) if p.requires_grad]
 
     def _prepare(self, call: Call) -> Any:
         return None

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from .._core import device
 from .._core.autograd import directional_derivative
-
-State = dict[str, Any]
+from .rules import State
 
 
 class SmoothLink:

@@ -47,8 +47,9 @@ class Composition(Protocol):
 
 class Host(Protocol):
     state: Any
-    param_groups: list[dict[str, Any]]
     _ranks: Ranks
+
+    def _all_params(self) -> list[Tensor]: ...
 
     def _trainable(self) -> list[Tensor]: ...
 

@@ -8,8 +8,9 @@ from torch import Tensor
 from .._core import checks, device
 from .._core.autograd import add_gradient, slope, with_value
 from .._core.means import corrected
+from .._core.ranks import Pooled
 from .._core.sample import Sample
-from .base import Estimator, refuse, require_plain_means, require_whole_parameters
+from .base import Estimator, Record, refuse, require_plain_means, require_whole_parameters
 from .protocols import Composition, Host
 from .side_pass import SidePass
 
@@ -48,6 +49,15 @@ class VarianceReduced(Estimator):
         leaf = y.detach().requires_grad_()
         value = self.objective._value(leaf, sample.context)
         return value, slope(value, leaf)
+
+    def _shared(
+        self, outer_slope: Tensor, sample: Sample, pooled: Pooled, record: Record
+    ) -> Tensor:
+        """The slope that all ranks use. Only a context makes it differ between them."""
+        if sample.context is None or pooled.weight is None:
+            return outer_slope
+        record.differs_by_rank = True
+        return self.ranks.average(outer_slope, pooled.weight)
 
     def _direct(
         self, value: Tensor, outer_slope: Tensor, carried: Tensor, correction: Tensor | None

@@ -32,17 +32,18 @@ class Mean:
     @classmethod
     def read(
         cls,
-        values: Tensor,
+        here: Tensor,
+        size: int,
         other: Sample | None,
         log: bool,
         state: State,
         rates: Rates,
         ranks: Ranks,
     ) -> "Mean":
-        means = [batch_mean(values, log)]
+        means = [here]
         if other is not None:
             means.append(batch_mean(other.values, log))
-        pooled = ranks.pool(means, values.shape[0], [log] * len(means))
+        pooled = ranks.pool(means, size, [log] * len(means))
         reading = cls(pooled.means, pooled.total, log)
         reading.rank_weight = pooled.weight
         reading.advance(state, rates)

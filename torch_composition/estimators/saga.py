@@ -89,12 +89,10 @@ class Saga(VarianceReduced):
         y = self._estimate(list(pooled.means), log)
         value, outer_slope = self._outer(y, sample)
         terms = None
-        if sample.context is not None:
-            if self.objective._num_terms is not None:
-                terms = sample.context, self._term_rows(y, sample.context)
-                outer_slope = outer_slope + self._term_offset(sample.context, outer_slope)
-            record.differs_by_rank = pooled.weight is not None
-            outer_slope = self.ranks.average(outer_slope, pooled.weight)
+        if sample.context is not None and self.objective._num_terms is not None:
+            terms = sample.context, self._term_rows(y, sample.context)
+            outer_slope = outer_slope + self._term_offset(sample.context, outer_slope)
+        outer_slope = self._shared(outer_slope, sample, pooled, record)
         correction = None
         if table is not None and recalled.jacobian_offset is not None:
             factor = outer_slope.flatten().to(recalled.values.dtype)
@@ -168,7 +166,7 @@ class Saga(VarianceReduced):
         index = checks.indices(
             "index", call.sample_index, rows=size, limit=self.num_samples, limit_name="num_samples"
         )
-        if "tables" not in self.state or self.state["tables"]["layout"] != self.layout():
+        if self._table("samples", sample.log) is None:
             self._check_size(values[0].numel(), differentiated(sample)[0].numel())
         wide = device.widest_float(values)
         gradients = self.gradients(call, sample, self.host._trainable())

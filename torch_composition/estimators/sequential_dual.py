@@ -26,8 +26,9 @@ from .base import (
     store,
     weighted,
 )
-from .dual_links import LayerLink, MultiplierLink, SmoothLink, State
+from .dual_links import LayerLink, MultiplierLink, SmoothLink
 from .protocols import Composition, Host
+from .rules import State
 from .side_pass import SidePass, refuse_criterion
 
 Link = SmoothLink | MultiplierLink

@@ -30,7 +30,7 @@ class SidePass:
         """Find the modules to shield, by one throwaway pass the first time."""
         if self.modules is not None:
             return
-        params = [p for group in self.host.param_groups for p in group["params"]]
+        params = self.host._all_params()
         self.devices = list({p.device for p in params if not (p.is_cpu or p.is_meta)})
         with torch.no_grad(), isolation.isolated(self.devices) as found:
             self.objective._draw(call, tracked=True)

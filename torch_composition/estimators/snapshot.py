@@ -81,9 +81,7 @@ class Snapshot(VarianceReduced):
         pooled = self.ranks.pool(means, len(sample.values), [log] * len(means))
         y = self._estimate(list(pooled.means), log)
         value, outer_slope = self._outer(y, sample)
-        if sample.context is not None and pooled.weight is not None:
-            record.differs_by_rank = True
-            outer_slope = self.ranks.average(outer_slope, pooled.weight)
+        outer_slope = self._shared(outer_slope, sample, pooled, record)
         correction = None
         if snapshot is not None:
             # The graph refers to the parameters themselves, so they must hold the snapshot again.

@@ -172,6 +172,9 @@ class CompositionalOptimizer(Optimizer):
                 )
         return checks.number("beta", beta, above=0, at_most=1)
 
+    def _all_params(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
     def _trainable(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"] if p.requires_grad]
 

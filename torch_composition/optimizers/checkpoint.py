@@ -45,7 +45,7 @@ def save(
             for number, p in zip(group["params"], live["params"], strict=True):
                 if p.requires_grad:
                     packed["state"].setdefault(number, {})
-        params = _params(owner)
+        params = owner._all_params()
         contents = {
             **_identity(owner),
             "shapes": [tuple(p.shape) for p in params],
@@ -65,7 +65,7 @@ def load(
     state_dict: StateDict,
 ) -> None:
     """``unpack`` is torch's ``load_state_dict`` of ``holder``."""
-    params, keys = _params(owner), owner._point_keys()
+    params, keys = owner._all_params(), owner._point_keys()
     proxes = [group.get("prox") for group in owner.param_groups]
     contents: dict[str, Any] = {}
     points: dict[Tensor, dict[str, Tensor]] = {}
@@ -113,10 +113,6 @@ def decode(encoded: Tensor, device: torch.device) -> dict[str, Any]:
     return torch.load(file, map_location=device, weights_only=True)
 
 
-def _params(owner: Optimizer) -> list[Tensor]:
-    return [p for group in owner.param_groups for p in group["params"]]
-
-
 def _identity(owner: "CompositionalOptimizer") -> dict[str, Any]:
     objectives = [
         {"kind": library_name(o), "levels": o._levels, "keys": o.num_keys, "terms": o._num_terms}
@@ -138,7 +134,7 @@ def _checked(owner: "CompositionalOptimizer", packed: StateDict) -> dict[str, An
             f"state_dict has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade torch_composition."
         )
-    contents = decode(encoded, _params(owner)[0].device)
+    contents = decode(encoded, owner._all_params()[0].device)
     for name, own in _identity(owner).items():
         _require_equal(name, contents[name], own)
     _require_equal(
@@ -146,7 +142,7 @@ def _checked(owner: "CompositionalOptimizer", packed: StateDict) -> dict[str, An
         [len(group["params"]) for group in groups],
         [len(group["params"]) for group in owner.param_groups],
     )
-    for shape, p in zip(contents["shapes"], _params(owner), strict=True):
+    for shape, p in zip(contents["shapes"], owner._all_params(), strict=True):
         _require_equal("a parameter of shape", shape, tuple(p.shape))
     for saved, estimator in zip(contents["estimators"], owner._estimators, strict=True):
         for level, own in zip(saved["levels"], estimator.state["levels"], strict=True):
