@@ -121,9 +121,6 @@ def worst_group(loss_fn, temperature=0.5):
         def inner(self, x, target):
             return super().inner(x, target, group=(x[:, 0] > 0).long())
 
-        def _draw_losses(self, call):
-            return loss_fn(*call.args[:2])
-
     return ByFirstFeature(loss_fn, num_groups=2, temperature=temperature)
 
 
@@ -207,7 +204,7 @@ def leaves(tree):
     if isinstance(tree, (list, tuple)):
         return [leaf for branch in tree for leaf in leaves(branch)]
     if isinstance(tree, torch.Tensor) and tree.dtype == torch.uint8:
-        return leaves(decode(tree, tree.device))
+        return leaves(decode(tree, tree))
     return [tree]
 
 

@@ -1,15 +1,27 @@
 """PyTorch optimizers for objectives that are a non-linear function of an expectation.
 
-The public interface is ``__all__`` here, and ``__all__`` in ``layers``, ``lightning``, ``prox``
-and ``schedules``. All else may change.
+The public interface is ``__all__`` here, and ``__all__`` in ``checks``, ``layers``, ``lightning``,
+``prox`` and ``schedules``. All else may change.
 """
 
-from . import layers, prox, schedules
+from . import checks, layers, prox, schedules
 from ._core.batches import IndexedDataset
 from ._core.sample import Sample
 from .averaging import AveragedIterates
 from .bias import BatchSizeBias, BiasReport, minibatch_bias
 from .objectives.base import CompositionalObjective
+from .objectives.formula import Formula
+from .objectives.risk import Risk
+from .optimizers.ascgd import ASCGD, ASCPG
+from .optimizers.csaga import CSAGA
+from .optimizers.scgd import SCGD
+from .optimizers.ssd import NSSD, SSD
+from .optimizers.tracked import Tracked
+from .optimizers.vrscpg import VRSCPG
+from .reductions.expectation import Expectation
+
+# isort: split
+# These come last, as they import the names above from here, as a user's objective does.
 from .objectives.bellman import BellmanResidual
 from .objectives.cvar import CVaR
 from .objectives.entropic import EntropicRisk
@@ -19,12 +31,6 @@ from .objectives.nested import NestedObjective
 from .objectives.partial_auc import PartialAUC
 from .objectives.semideviation import MeanSemideviation
 from .objectives.worst_group import WorstGroup
-from .optimizers.ascgd import ASCGD, ASCPG
-from .optimizers.csaga import CSAGA
-from .optimizers.scgd import SCGD
-from .optimizers.ssd import NSSD, SSD
-from .optimizers.tracked import Tracked
-from .optimizers.vrscpg import VRSCPG
 
 __version__ = "0.1.0"
 
@@ -43,17 +49,21 @@ __all__ = [
     "CVaR",
     "CompositionalObjective",
     "EntropicRisk",
+    "Expectation",
     "FiniteSumObjective",
+    "Formula",
     "IndexedDataset",
     "MeanSemideviation",
     "MeanStd",
     "MeanVariance",
     "NestedObjective",
     "PartialAUC",
+    "Risk",
     "Sample",
     "SharpeRatio",
     "Tracked",
     "WorstGroup",
+    "checks",
     "layers",
     "minibatch_bias",
     "prox",

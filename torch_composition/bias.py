@@ -12,12 +12,11 @@ from torch.utils.checkpoint import checkpoint
 
 from ._core import checks
 from ._core.autograd import flat_gradient, leaves
-from ._core.batches import calls
 from ._core.device import widest_float
 from ._core.isolation import isolated
-from ._core.sample import Call, Sample
+from ._core.sample import Call
+from .objectives import exact
 from .objectives.base import CompositionalObjective
-from .objectives.exact import Samples
 
 
 @dataclass(frozen=True)
@@ -106,29 +105,30 @@ def minibatch_bias(
     sizes = [checks.count("batch_sizes", size) for size in batch_sizes]
     epochs = checks.count("epochs", epochs, at_least=2)
     with torch.enable_grad(), isolated():
-        given = [call.args for call in calls(batches)]
+        given = [call[:2] for call in objective._calls(batches)]
         data, total = _joined(given)
         if any(size > total for size in sizes):
             raise ValueError(f"batch_sizes must not exceed the {total} samples. Pass smaller ones.")
 
-        def draw(call: Call) -> Sample:
+        def draw(call: Call) -> Any:
             # Recomputed in backward, so that only one batch's activations are held at a time.
             return checkpoint(objective._draw, call, use_reentrant=False)
 
-        value = objective._exact_value(Samples(draw, given, objective._levels))
+        source = exact.Source(draw, lambda pairs: (Call(*pair) for pair in pairs), given)
+        value = exact.value(objective._reduce, source)
         inputs = leaves([value]) if params is None else [p for p in params if p.requires_grad]
         if not inputs:
             raise ValueError(
                 "objective reaches no parameter that needs a gradient. Give it a function that "
                 "runs the model."
             )
-        exact = _measure(value, inputs)
+        truth = _measure(value, inputs)
         generator, rows = torch.Generator().manual_seed(seed), []
         for size in sizes:
-            first, second = torch.zeros_like(exact), torch.zeros_like(exact)
+            first, second = torch.zeros_like(truth), torch.zeros_like(truth)
             for _ in range(epochs):
                 order = torch.randperm(total, generator=generator)[: total - total % size]
-                error = _epoch_mean(objective, data, order.view(-1, size), inputs) - exact
+                error = _epoch_mean(objective, data, order.view(-1, size), inputs) - truth
                 first, second = first + error / epochs, second + error.square() / epochs
             variance = (second - first.square()).clamp(min=0) / (epochs - 1)
             rows.append(
@@ -140,7 +140,7 @@ def minibatch_bias(
                     gradient_standard_error=math.sqrt(variance[1:].sum().item()),
                 )
             )
-    return BiasReport(exact[0].item(), exact[1:].norm().item(), tuple(rows))
+    return BiasReport(truth[0].item(), truth[1:].norm().item(), tuple(rows))
 
 
 def _joined(batches: list[tuple[Any, ...]]) -> tuple[tuple[Any, ...], int]:
@@ -158,7 +158,7 @@ def _epoch_mean(
     objective: CompositionalObjective, data: tuple[Any, ...], order: Tensor, inputs: list[Tensor]
 ) -> Tensor:
     def measure(index: Tensor) -> Tensor:
-        sample = objective._draw(Call(tree_map(lambda column: column[index], data), {}))
+        sample = objective._draw(Call(*tree_map(lambda column: column[index], data)))
         return _measure(objective._batch_value(sample), inputs)
 
     return sum(map(measure, order[1:]), measure(order[0])) / len(order)

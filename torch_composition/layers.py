@@ -24,7 +24,12 @@ class Layer:
 
     Args:
         of: A smooth function applied to ``y`` first, so that ``u = of(y)``.
+
+    Attributes:
+        dual_size: About how large an entry of ``π`` can be, for the default ``dual_lr``.
     """
+
+    dual_size = 1.0
 
     def __init__(self, *, of: Callable[[Tensor], Tensor] | None = None) -> None:
         if of is not None:
@@ -39,7 +44,7 @@ class Layer:
         """The function itself."""
         raise NotImplementedError(f"{type(self).__name__} must define value(u).")
 
-    def dual_prox(self, point: Tensor, step_size: float) -> Tensor:
+    def dual_prox(self, point: Tensor, step_size: float | Tensor) -> Tensor:
         """The ``π`` in the set that minimises ``step_size conjugate(π) + ‖π − point‖² / 2``."""
         raise NotImplementedError(f"{type(self).__name__} must define dual_prox(point, step_size).")
 
@@ -65,7 +70,7 @@ class Max(Layer):
     def value(self, u: Tensor) -> Tensor:
         return u.amax(-1)
 
-    def dual_prox(self, point: Tensor, step_size: float) -> Tensor:
+    def dual_prox(self, point: Tensor, step_size: float | Tensor) -> Tensor:
         return project_simplex(point)
 
 
@@ -75,6 +80,7 @@ class _Scaled(Layer):
     ) -> None:
         super().__init__(of=of)
         self.strength = checks.number("strength", strength, at_least=0)
+        self.dual_size = self.strength
 
 
 class L1Norm(_Scaled):
@@ -88,7 +94,7 @@ class L1Norm(_Scaled):
     def value(self, u: Tensor) -> Tensor:
         return self.strength * u.abs().sum(-1)
 
-    def dual_prox(self, point: Tensor, step_size: float) -> Tensor:
+    def dual_prox(self, point: Tensor, step_size: float | Tensor) -> Tensor:
         return point.clamp(-self.strength, self.strength)
 
 
@@ -103,5 +109,5 @@ class Hinge(_Scaled):
     def value(self, u: Tensor) -> Tensor:
         return self.strength * u.relu().sum(-1)
 
-    def dual_prox(self, point: Tensor, step_size: float) -> Tensor:
+    def dual_prox(self, point: Tensor, step_size: float | Tensor) -> Tensor:
         return point.clamp(0, self.strength)

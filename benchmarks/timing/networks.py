@@ -66,11 +66,18 @@ def measure(name: str, seconds: float) -> None:
             losses(x, target)
         return minibatch_risk(x, target)
 
+    def formula(E: tc.Expectation, x: Tensor, target: Tensor) -> Tensor:
+        h = losses(x, target)
+        mean = E.mean(h)
+        return mean + RISK_AVERSION * (E.mean(h * h) - mean * mean)
+
+    as_formula = tc.Formula(formula)
     sgd, adamw = torch.optim.SGD, torch.optim.AdamW
     first_order = {
         "SGD": plain(sgd(params, LR)),
         "SGD again (the noise)": plain(sgd(params, LR)),
         "SCGD": ours(lambda risk: tc.SCGD(params, risk, LR)),
+        "SCGD, as a Formula": training_step(tc.SCGD(params, as_formula, LR), as_formula, batches),
         "SGD with an idle pass (ASCPG's floor)": training_step(
             sgd(params, LR), with_an_idle_pass, batches
         ),

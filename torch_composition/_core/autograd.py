@@ -1,6 +1,6 @@
 """Ways to give a tensor one value and another gradient, and Jacobian products."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -95,15 +95,31 @@ def directional_derivative(
     ]
 
 
-def leaves(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """The leaf tensors that a backward pass from ``tensors`` would reach."""
+def reached(tensors: Iterable[Tensor | None], nodes: Collection[Any]) -> set[Any]:
+    """Those of the graph's ``nodes`` that a backward pass from ``tensors`` would reach."""
+    oldest = min(node._sequence_nr() for node in nodes)
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors if tensor is not None]
+    visited = {None}
+    while pending:
+        node = pending.pop()
+        if node not in visited:
+            visited.add(node)
+            if node._sequence_nr() > oldest:  # Anything older, the model too, can't lead to them.
+                pending.extend(parent for parent, _ in node.next_functions)
+    return visited.intersection(nodes)
+
+
+def graph(tensors: Iterable[Tensor]) -> Iterator[Any]:
+    """The nodes that a backward pass from ``tensors`` would reach."""
     pending: list[Any] = [tensor.grad_fn for tensor in tensors]
-    visited, found = {None}, []
+    visited = {None}
     while pending:
         node = pending.pop()
         if node not in visited:
             visited.add(node)
             pending.extend(parent for parent, _ in node.next_functions)
-            if hasattr(node, "variable"):
-                found.append(node.variable)
-    return found
+            yield node
+
+
+def leaves(tensors: Iterable[Tensor]) -> list[Tensor]:
+    return [node.variable for node in graph(tensors) if hasattr(node, "variable")]

@@ -1,7 +1,7 @@
 """How a batch becomes the arguments of a forward pass."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -63,22 +63,33 @@ def arguments(batch: Any) -> tuple[Any, ...]:
 def make_call(args: tuple[Any, ...], kwargs: dict[str, Any], index: Any) -> Call:
     if args and isinstance(args[-1], SampleIndex):
         args, index = args[:-1], args[-1] if index is None else index
+    if "index" in kwargs:
+        kwargs = dict(kwargs)
+        index = kwargs.pop("index")
     return Call(args, kwargs, index.position if isinstance(index, SampleIndex) else index)
 
 
-def calls(batches: Iterable[Any], device: torch.device | None = None) -> Iterator[Call]:
+def calls(
+    batches: Iterable[Any],
+    device: torch.device | None,
+    takes_whole: Callable[[Mapping[str, Any]], bool],
+) -> Iterator[Call]:
     """One call for each batch, with its tensors moved to ``device`` if one is given."""
-    if isinstance(batches, Tensor) or not isinstance(batches, Iterable):
+    if isinstance(batches, (Tensor, Mapping)) or not isinstance(batches, Iterable):
         raise TypeError(
             f"batches must be an iterable of batches, got {type(batches).__name__}. "
             "Pass a DataLoader or a list, such as [tensor] or tensor.split(256)."
         )
-    empty = True
+    empty, whole = True, None
     for batch in own_loader(batches):
         empty = False
         if device is not None:
             batch = tree_map_only(Tensor, lambda tensor: tensor.to(device), batch)
-        yield make_call(arguments(batch), {}, None)
+        call = make_call(arguments(batch), {}, None)
+        if len(call.args) == 1 and isinstance(call.args[0], Mapping):
+            whole = takes_whole(call.args[0]) if whole is None else whole
+            call = call if whole else make_call((), dict(call.args[0]), call.sample_index)
+        yield call
     if empty:
         raise ValueError("batches is empty. Pass at least one batch, and no used-up iterator.")
 

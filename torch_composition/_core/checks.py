@@ -46,24 +46,32 @@ def count(name: str, value: Any, *, at_least: int = 1) -> int:
 
 
 def function(name: str, value: Any, expected: str) -> None:
+    """Refuse a ``value`` that can't be called. ``expected`` says what to pass."""
     if not callable(value):
         raise TypeError(f"{name} must be callable, got {type(value).__name__}. Pass {expected}.")
 
 
 def indices(name: str, value: Any, *, rows: int | None, limit: int, limit_name: str) -> Tensor:
-    """Return ``value`` as an int64 vector of ``rows`` positions below ``limit``."""
+    """Return ``value`` as an int64 vector of ``rows`` positions below ``limit``.
+
+    A column will do.
+    """
     try:
         index = torch.as_tensor(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must hold integers. Pass an int64 tensor.") from error
     if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
         raise TypeError(f"{name} must hold integers, got {index.dtype}. Pass an int64 tensor.")
-    if index.ndim != 1 or index.shape[0] == 0 or rows not in (None, index.shape[0]):
+    if index.ndim == 2 and index.shape[1] == 1:
+        index = index[:, 0]
+    if index.ndim != 1 or (index.shape[0] == 0 if rows is None else index.shape[0] != rows):
         raise ValueError(
             f"{name} must have shape ({rows or 'batch'},), got {tuple(index.shape)}. "
             "Pass one integer for each sample of the batch."
         )
     index = index.long()
+    if not len(index) or _is_mapped(index):
+        return index
     low, high = index.aminmax()
     remedy = f"Number them from 0, or raise {limit_name}."
     if not device.on_host(index):
@@ -80,7 +88,72 @@ def same_shape(new: Tensor, old: Tensor | None, leading: int = 0) -> None:
     """Refuse a mean of ``g`` whose shape, past ``leading`` dimensions, has changed."""
     if old is not None and new.shape[leading:] != old.shape[leading:]:
         raise ValueError(
-            f"inner changed its shape for one sample from {tuple(old.shape[leading:])} to "
-            f"{tuple(new.shape[leading:])}. Only its first dimension, the batch, may vary. "
+            "inner, or a reduction's values, changed its shape for one sample from "
+            f"{tuple(old.shape[leading:])} to {tuple(new.shape[leading:])}. "
+            "Only its first dimension, the batch, may vary. "
             "For another objective, build another optimizer, and load only its own checkpoints."
         )
+
+
+def rows(values: Any, name: str) -> Tensor:
+    """``values``, if it is a real tensor with one row a sample."""
+    if not isinstance(values, Tensor):
+        raise TypeError(
+            f"{name} must return a tensor, got {type(values).__name__}. Return one row for each "
+            "sample, and join several quantities with torch.stack(..., dim=1)."
+        )
+    if values.ndim == 0:
+        raise ValueError(
+            f"{name} gave a scalar, so it has already been averaged. It must give one value for "
+            "each sample: use reduction='none', and leave out .mean() and .sum()."
+        )
+    if not values.is_floating_point():
+        raise TypeError(f"{name} must give real numbers, got {values.dtype}. Call .float() on it.")
+    return values
+
+
+def one_per_sample(values: Any, name: str) -> Tensor:
+    """``values`` as a vector, if it has one number a sample."""
+    values = rows(values, name)
+    if values.ndim == 1:
+        return values
+    if values.numel() != values.shape[0]:
+        raise ValueError(
+            f"{name} must give one number for each sample, got shape {tuple(values.shape)}. "
+            "Reduce the other dimensions, as in .flatten(1).mean(1), or check that the prediction "
+            "and the target have the same shape."
+        )
+    return values.reshape(-1)
+
+
+def weights(value: Any, like: Tensor) -> Tensor:
+    """Return ``value`` as one non-negative weight for each row of ``like``, in its precision."""
+    if not isinstance(value, Tensor) or value.is_complex():
+        raise TypeError(
+            f"weights must be a real or bool tensor, got {type(value).__name__}. "
+            "Pass torch.as_tensor(weights)."
+        )
+    size = like.shape[0]
+    if value.shape not in ((size,), (size, 1)):
+        raise ValueError(
+            f"weights must have shape ({size},), got {tuple(value.shape)}. Pass one for each row "
+            "of the values. To weight tokens, flatten both."
+        )
+    if value.dtype != torch.bool and size and not _is_mapped(value):
+        remedy = "weights must be finite and non-negative. Give 0 to a sample to leave it out."
+        low, high = value.detach().aminmax()
+        if not device.on_host(value):
+            torch._assert_async((low >= 0) & (high < math.inf), remedy)
+        elif not 0 <= low.item() <= high.item() < math.inf:
+            raise ValueError(f"{remedy} These run from {low.item()} to {high.item()}.")
+    return value.reshape(size).to(like.device, device.at_least_float32(like.dtype))
+
+
+def without_masked(values: Tensor, weights: Tensor) -> Tensor:
+    """``values``, with 0 in each row whose weight is 0, so that a NaN there does no harm."""
+    return values.masked_fill((weights == 0).view(-1, *[1] * (values.ndim - 1)), 0)
+
+
+def _is_mapped(tensor: Tensor) -> bool:
+    """Under ``vmap`` no value can be read. The pass over the whole batch checks them."""
+    return not torch.compiler.is_compiling() and torch._C._functorch.is_batchedtensor(tensor)

@@ -10,14 +10,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 Flag = bool | Tensor
+Number = float | Tensor
 
 # Up to this many numbers, Python adds them up faster than torch starts a kernel.
 FEW = 64
 
 
 def on_host(tensor: Tensor) -> bool:
+    """Whether reading a value of ``tensor`` is free. Anywhere else it stalls the host."""
     return tensor.is_cpu
 
 
@@ -71,3 +74,58 @@ def or_else(old: Tensor | None, fresh: Tensor) -> Tensor:
     if old.dtype != fresh.dtype or old.device != fresh.device:
         old = old.to(fresh)
     return old if on_host(old) else torch.where(old.isnan(), fresh, old)
+
+
+def fitted(tree: Any, like: Tensor) -> Any:
+    """The tensors of ``tree`` on the device of ``like``, in a precision that it has."""
+
+    def fit(tensor: Tensor) -> Tensor:
+        wide = tensor.dtype == torch.float64
+        return (tensor.to(widest_float(like)) if wide else tensor).to(like.device)
+
+    return tree_map_only(Tensor, fit, tree)
+
+
+def least(first: Number, second: Number) -> Number:
+    if isinstance(first, Tensor):
+        return first.clamp(max=second)  # type: ignore[arg-type]
+    return second.clamp(max=first) if isinstance(second, Tensor) else min(first, second)
+
+
+class Mailbox:
+    """Carries a scalar to the host without waiting for it: from a device, it arrives late."""
+
+    def __init__(self) -> None:
+        self.letter: tuple[Tensor, torch.Event | None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"letter": None}
+
+    def exchange(self, scalar: Tensor) -> Any:
+        """Post ``scalar`` unless one is under way, and return what has arrived, or None."""
+        if self.letter is None and not scalar.is_meta:
+            copy, event = scalar.to("cpu", non_blocking=True), None
+            if not scalar.is_cpu:
+                event = torch.Event(scalar.device)
+                event.record(torch.accelerator.current_stream(scalar.device))
+            self.letter = copy, event
+        if self.letter is None or (self.letter[1] is not None and not self.letter[1].query()):
+            return None
+        (copy, _), self.letter = self.letter, None
+        return copy.tolist()
+
+
+class Streak:
+    """Counts how many times in a row something held, without waiting for a device."""
+
+    def __init__(self) -> None:
+        self.count: Any = 0
+        self.mailbox = Mailbox()
+
+    def extend(self, held: Flag) -> int:
+        """The count so far, or -1 while that is on its way."""
+        self.count = (self.count + 1) * held
+        if not isinstance(self.count, Tensor):
+            return self.count
+        arrived = self.mailbox.exchange(self.count)
+        return -1 if arrived is None else arrived

@@ -1,15 +1,17 @@
 """Run a user's model so that it leaves no trace: buffers and random streams stay as they were."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.modules.module import _global_forward_pre_hooks
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
+from torch.utils._pytree import tree_map_only
 
 
 class same_randomness:
@@ -53,10 +55,9 @@ def shield(module: nn.Module, stack: ExitStack) -> None:
         stack.callback(module._buffers.update, buffers)
         module._buffers.update({name: buffer.clone() for name, buffer in buffers.items()})
     if isinstance(module, DistributedDataParallel):
-        # These two flags are all that makes a forward pass talk to the other ranks.
-        for flag in ("require_forward_param_sync", "require_backward_grad_sync"):
-            stack.callback(setattr, module, flag, getattr(module, flag))
-            setattr(module, flag, False)
+        # DDP's own forward talks to the other ranks, and counts its calls.
+        stack.callback(_restore, module, vars(module).get("forward"))
+        vars(module)["forward"] = partial(_past_ddp, module)
     if is_fsdp(module):
         # The root keeps its gathered weights after a forward pass, and would serve them again.
         sharded: Any = module
@@ -64,18 +65,60 @@ def shield(module: nn.Module, stack: ExitStack) -> None:
         stack.callback(sharded.reshard)
 
 
+def _past_ddp(ddp: DistributedDataParallel, *args: Any, **kwargs: Any) -> Any:
+    if ddp.device_ids:
+        args, kwargs = tree_map_only(Tensor, lambda x: x.to(ddp.device), (args, kwargs))
+    return ddp.module(*args, **kwargs)
+
+
+def _restore(module: nn.Module, forward: Any) -> None:
+    del vars(module)["forward"]
+    if forward is not None:
+        vars(module)["forward"] = forward
+
+
+# Torch warns that such a hook fires for a compiled module and for its original too.
+HARMLESS = "Using `torch.compile.module.` when there are global hooks on modules"
+_listeners: list[Callable[[nn.Module], None]] = []
+
+
+def _tell_listeners(module: nn.Module, _: Any) -> None:
+    if not torch.compiler.is_compiling():
+        for listener in _listeners:
+            listener(module)
+
+
+@contextmanager
+def on_module_calls(listener: Callable[[nn.Module], None]) -> Iterator[None]:
+    """A model is often reached only through a closure, so a global hook finds the modules.
+
+    The hook and its key never change, or torch.compile would compile again for each use.
+    """
+    if not any(
+        entry[1] is not None and entry[1].pattern == HARMLESS for entry in warnings.filters[:1]
+    ):
+        warnings.filterwarnings("ignore", HARMLESS)
+    _listeners.append(listener)
+    _global_forward_pre_hooks[-1] = _tell_listeners
+    try:
+        yield
+    finally:
+        _listeners.pop()
+        if not _listeners:
+            del _global_forward_pre_hooks[-1]
+
+
 @contextmanager
 def isolated(devices: Sequence[torch.device] | None = None) -> Iterator[list[nn.Module]]:
     """Shield every module that is called inside, and yield the growing list of them.
 
-    A model is often reached only through a closure, so a global hook finds the modules. Compiled
-    code would hide them, so it runs eagerly here.
+    Compiled code would hide them, so it runs eagerly here.
     """
     found: list[nn.Module] = []
     known: set[nn.Module] = set()
     with ExitStack() as stack:
 
-        def on_call(root: nn.Module, _: Any) -> None:
+        def on_call(root: nn.Module) -> None:
             if root not in known:
                 for module in root.modules():
                     if module not in known:
@@ -85,9 +128,7 @@ def isolated(devices: Sequence[torch.device] | None = None) -> Iterator[list[nn.
 
         stack.enter_context(same_randomness(devices_in_use() if devices is None else devices))
         stack.enter_context(torch.compiler.set_stance("force_eager"))
-        stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", ".*global hooks on modules")
-        stack.enter_context(register_module_forward_pre_hook(on_call))
+        stack.enter_context(on_module_calls(on_call))
         # Weights that autocast casts without grad must not be served to a training pass.
         stack.callback(torch.clear_autocast_cache)
         yield found

@@ -16,6 +16,8 @@ def batch_mean(values: Tensor, log: bool) -> Tensor:
     dtype = at_least_float32(values.dtype)
     if dtype != values.dtype:
         values = values.to(dtype)
+    if not values.shape[0]:
+        return values.sum(0)
     return values.logsumexp(0) - math.log(values.shape[0]) if log else values.mean(0)
 
 
@@ -77,18 +79,27 @@ def first_occurrence(keys: Tensor) -> Tensor:
 
 def per_row(vector: Tensor, like: Tensor) -> Tensor:
     """``vector``, shaped to multiply the rows of ``like``."""
-    return vector if like.ndim == 1 else vector.reshape(-1, *[1] * (like.ndim - 1))
+    return (
+        vector if like.ndim <= 1 or not vector.ndim else vector.reshape(-1, *[1] * (like.ndim - 1))
+    )
 
 
-def key_means(keys: Tensor, values: Tensor, mask: Tensor | None, log: bool) -> tuple[Tensor, Count]:
-    """For each row, the mean and the number of the rows that share its key, within ``mask``."""
+def divided(top: Tensor, bottom: Tensor) -> Tensor:
+    """The ratio of two sums of weights, where 0 / 0 is 0."""
+    return top / bottom.masked_fill(bottom == 0, 1)
+
+
+def key_means(
+    keys: Tensor, values: Tensor, weights: Tensor | None, log: bool
+) -> tuple[Tensor, Count]:
+    """For each row, the weighted mean and the total weight of the rows that share its key."""
     values = values.to(at_least_float32(values.dtype))
-    if mask is None and device.on_host(keys) and len(set(keys.tolist())) == keys.shape[0]:
+    if weights is None and device.on_host(keys) and len(set(keys.tolist())) == keys.shape[0]:
         return values, 1.0
-    weights = values.new_ones(len(keys)) if mask is None else mask.to(values.dtype)
+    weights = values.new_ones(len(keys)) if weights is None else weights.to(values.dtype)
     slot = first_occurrence(keys)
     counts = torch.zeros_like(weights).index_add(0, slot, weights)[slot]
-    shares = per_row(torch.where(counts > 0, weights / counts, 1.0), values)
+    shares = per_row(divided(weights, counts).masked_fill(counts == 0, 1), values)
     if not log:
         return torch.zeros_like(values).index_add(0, slot, values * shares)[slot], counts
     values = values + shares.log()

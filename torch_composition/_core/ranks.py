@@ -28,13 +28,13 @@ class Ranks:
     def size(self) -> int:
         return dist.get_world_size(self.group) if AVAILABLE and dist.is_initialized() else 1
 
-    def pool(self, means: Sequence[Tensor], count: int, log: Sequence[bool]) -> Pooled:
+    def pool(self, means: Sequence[Tensor], count: Any, log: Sequence[bool]) -> Pooled:
         """The means of all ranks' batches joined, by one all-reduce."""
         size = self.size
         if size == 1:
             return Pooled(means, count, None)
         dtype = device.widest_float(means[0])
-        own_count = torch.full((1,), count, dtype=dtype, device=means[0].device)
+        own_count = torch.zeros(1, dtype=dtype, device=means[0].device) + count
         flat = torch.cat([mean.reshape(-1).to(dtype) for mean in means])
         sizes = [mean.numel() for mean in means]
         if any(log):
@@ -68,6 +68,14 @@ class Ranks:
         if weight is not None:
             tensor = tensor * weight.to(tensor.dtype)
         return self.sum(tensor.clone(memory_format=torch.contiguous_format)) / size
+
+    def gather(self, tensors: Sequence[Tensor], rows: int) -> list[Tensor]:
+        """Each rank's last ``rows`` rows of tensors of one dtype, padded with zeros."""
+        own = torch.cat([t[-rows:].reshape(-1, t.shape[1:].numel()) for t in tensors], 1)
+        everyone = own.new_zeros(self.size, rows, own.shape[1])
+        everyone[dist.get_rank(self.group), : len(own)] = own
+        columns = self.sum(everyone).flatten(0, 1).split([t.shape[1:].numel() for t in tensors], 1)
+        return [c.reshape(-1, *t.shape[1:]) for c, t in zip(columns, tensors, strict=True)]
 
     def join(self, tensors: Sequence[Tensor]) -> tuple[list[Tensor], slice]:
         """All ranks' rows of each tensor, and where this rank's rows lie among them.

@@ -1,6 +1,5 @@
 """What ``inner`` returns, and the call that it answers."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +16,12 @@ class Sample:
         keys: One integer a sample, below the objective's ``num_keys``. The optimizer keeps one
             conditional mean ``E[g | key]`` a key, and ``outer`` gets one row of ``y`` a sample.
         log: The values are logarithms, and ``y`` is ``log E[exp(values)]``.
+        weights: One non-negative number a sample, or a bool mask: ``y`` is ``E[w g] / E[w]``.
+            A risk's ``loss_fn`` may return a ``Sample`` with these.
+        losses: One number a sample, through which alone its row of ``values`` depends on the
+            parameters. ``CSAGA`` then keeps one gradient a sample. The objective answers in this
+            tensor's precision.
+        index: The call's ``index=``, which the objective fills in.
 
     Example:
         >>> x = torch.tensor([1000.0, 1000.0])
@@ -30,26 +35,9 @@ class Sample:
     context: Any = None
     keys: Tensor | None = None
     log: bool = False
-
-
-@dataclass(eq=False, kw_only=True)
-class LossSample(Sample):
-    """Each row of ``values`` depends on one loss, so one gradient a sample gives the Jacobian."""
-
-    losses: Tensor
-    slopes: Callable[[Tensor], Tensor]  # From the values, their derivatives in the losses.
-
-
-@dataclass(eq=False, kw_only=True)
-class GroupSample(LossSample):
-    """``values[:, 0]`` holds a loss in its group's column, ``values[:, 1]`` marks that column."""
-
-
-@dataclass(eq=False, kw_only=True)
-class MaskedSample(Sample):
-    """A keyed sample in which only the rows where ``mask`` is true count."""
-
-    mask: Tensor
+    weights: Tensor | None = None
+    losses: Tensor | None = None
+    index: Any = None
 
 
 class Call(NamedTuple):

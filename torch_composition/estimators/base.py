@@ -1,7 +1,7 @@
 """The life cycle that all estimators share: track, record, propose, commit."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -10,19 +10,17 @@ from torch import Tensor
 from .._core import device
 from .._core.autograd import with_value
 from .._core.isolation import is_sharded, local
-from .._core.sample import Call, Sample
-from .protocols import Composition, Host
+from .._core.sample import Call
+from ..objectives.base import CompositionalObjective
+from ..reductions.base import Statistic
+from .ledger import Ledger, Record
+from .protocols import Host
 
-
-@dataclass(eq=False)
-class Record:
-    """What one forward pass saw. Its backward pass hands it to the estimator."""
-
-    levels: list[Any] = field(default_factory=list)
-    slopes: dict[int, Tensor] = field(default_factory=dict)
-    value: Tensor | None = None
-    scale: Tensor | None = None  # What backward was seeded with: a loss scale, a term's weight.
-    differs_by_rank: bool = False
+# Statistics start afresh once a setting has moved by this share. A log-mean of 50 is then one nat
+# off, and annealing a temperature tenfold restarts about a hundred times.
+SETTING_TOLERANCE = 0.02
+# Two-pass methods such as SAM drop a record or two in each step. Far more mean no step is coming.
+STRAYS = 10
 
 
 class Proposal(NamedTuple):
@@ -30,6 +28,7 @@ class Proposal(NamedTuple):
 
     finite: device.Flag
     commit: Callable[[device.Flag], None]
+    before_update: Callable[[], None] | None = None
 
 
 class Estimator:
@@ -37,66 +36,115 @@ class Estimator:
 
     # What this estimator keeps in `optimizer.state[p]`.
     point_name: str | None = None
-    prepares = True
 
-    def __init__(self, objective: Composition, host: Host, slot: int) -> None:
+    def __init__(self, objective: CompositionalObjective, host: Host, slot: int) -> None:
         self.objective = objective
         self.host = host
         self.ranks = host._ranks
-        self.records: list[Record] = []
-        self.state: dict[str, Any] = {"steps": 0, "levels": [{} for _ in range(objective._levels)]}
+        self.ledger = Ledger(host._trainable)
+        self.state: dict[str, Any] = {"steps": 0, "levels": []}
         self.point_key = f"{self.point_name}_{slot}" if slot else f"{self.point_name}"
+        self.said: set[str] = set()
+
+    def run(self, call: Call) -> tuple[Tensor, Any]:
+        prepared = self.prepare(call)
+        drawn = self.objective._draw(call)
+        return self.track(call, drawn, prepared), drawn
+
+    @torch.compiler.disable
+    def note_untracked(self, value: Tensor) -> None:
+        self.ledger.watch(value, None)
 
     @torch.compiler.disable
     def prepare(self, call: Call) -> Any:
-        return self._prepare(call)
+        """Make any pass that must come before the main one, which repeats its random draws."""
+        self.host._follow_parameters()
+        record = Record(follows=self.ledger.pending())
+        if self.ledger.strays >= STRAYS:
+            self.ledger.strays = 0
+            self.forget()
+            self.warn_once(
+                f"{type(self.objective).__name__}'s optimizer is no longer stepped, so nothing is "
+                "tracked, and it returns the biased minibatch value. Wrap the optimizer that you "
+                "now use in tc.Tracked, or call .eval() on the objective."
+            )
+        if self.objective.statistics_depend_on and self._settings_have_moved():
+            self.forget()
+        return record, self._prepare(call, record)
 
     @torch.compiler.disable
-    def track(self, call: Call, sample: Sample, prepared: Any) -> Tensor:
-        record = Record()
-        value = self._track(call, sample, prepared, record)
+    def track(self, call: Call, drawn: Any, prepared: Any) -> Tensor:
+        record, rest = prepared
+        return self.recorded(self._track(call, drawn, rest, record), record)
+
+    def recorded(self, value: Tensor, record: Record) -> Tensor:
         if value._is_view():  # `loss += ...` on a view would bypass its node, and so the hook.
             value = value.clone()
         record.value = value.detach()
-
-        node, output = value.grad_fn, value.output_nr
-
-        def on_backward(scales: tuple[Tensor, ...]) -> None:
-            record.scale = scales[output]
-            self.records.append(record)
-
-        if node is not None:
-            node.register_prehook(on_backward)
+        if record.levels:
+            self.ledger.watch(value, record)
         return value
 
     def propose(self) -> Proposal | None:
         """Work out, from the recorded batches, what this step would commit."""
-        records = self.records
+        records, standing = self.ledger.due()
         if not records:
+            if self.ledger.untracked:
+                self.warn_once(
+                    f"{type(self.objective).__name__} is in eval mode, so this step used its biased "
+                    "minibatch gradient. model.eval() reaches an objective that is a submodule: "
+                    "call .train() on the objective afterwards."
+                )
             return None
         values = [record.value for record in records if record.value is not None]
-        if records[0].differs_by_rank:
+        if any(record.may_hide_nan for record in records):
+            values.append(self._gradient_size())
+        if records[0].differs_by_rank or (len(values) > len(records) and self._is_sharded()):
             # All ranks must agree on whether to skip the step.
-            values = [self.ranks.average(torch.stack(values))]
-        proposal = self._propose(records)
-        return Proposal(device.both(proposal.finite, device.all_finite(values)), proposal.commit)
+            values = [self.ranks.average(torch.stack([v.to(values[0]) for v in values]))]
+        finite, commit, before_update = self._propose(records)
+        finite = device.both(device.both(finite, standing), device.all_finite(values))
+        return Proposal(finite, commit, before_update)
 
     def commit(self, proposal: Proposal, finite: device.Flag) -> None:
         proposal.commit(finite)
         self.state["steps"] += 1
+        self.ledger.strays = 0
+        if self.objective.statistics_depend_on and "settings" not in self.state:
+            self.state["settings"] = self._settings()
 
-    def before_update(self, committing: bool) -> None:
-        """Called with the parameters where the gradient was taken."""
+    def forget(self) -> None:
+        """Drop all that was learnt of the statistics."""
+        self.state["levels"] = []
+        self.state.pop("settings", None)
+        self.ledger.clear()
 
-    def after_update(self, committed: bool) -> None:
-        """Called with the new parameters."""
+    def move_to(self, like: Tensor) -> None:
+        """The parameters have gone to another device or precision."""
+        self.state = device.fitted(self.state, like)
+
+    def before_update(self, committing: bool) -> Callable[[], None] | None:
+        """Called with the parameters where the gradient was taken. Its result is called after."""
 
     @property
-    def estimate(self) -> Tensor | tuple[Tensor, ...] | None:
-        if not self.state["steps"]:
+    def statistics(self) -> list[Statistic]:
+        return self.state["levels"]
+
+    @property
+    def estimate(self) -> Any:
+        if not self.statistics or not all("y" in level for level in self.statistics):
             return None
-        levels = [level["y"] for level in self.state["levels"]]
-        return levels[0] if len(levels) == 1 else tuple(levels)
+        return self.objective.summarize_statistics(self.statistics)
+
+    @property
+    def beta(self) -> device.Number | None:
+        """The automatic rate of the next step, if this estimator has one."""
+        return None
+
+    def warn_once(self, message: str) -> None:
+        if message not in self.said:
+            self.said.add(message)
+            warnings.warn(message, stacklevel=2)
 
     def points(self, key: str | None = None) -> dict[Tensor, Tensor]:
         """This estimator's second point, or another, for the parameters that have one."""
@@ -122,14 +170,32 @@ class Estimator:
         """Which parameters a flat gradient covers."""
         return [i for i, p in enumerate(self.host._all_params()) if p.requires_grad]
 
-    def _prepare(self, call: Call) -> Any:
+    def _prepare(self, call: Call, record: Record) -> Any:
         return None
 
-    def _track(self, call: Call, sample: Sample, prepared: Any, record: Record) -> Tensor:
+    def _track(self, call: Call, drawn: Any, prepared: Any, record: Record) -> Tensor:
         raise NotImplementedError
 
     def _propose(self, records: list[Record]) -> Proposal:
         raise NotImplementedError
+
+    def _settings(self) -> list[float]:
+        return [
+            float(getattr(self.objective, name)) for name in self.objective.statistics_depend_on
+        ]
+
+    def _settings_have_moved(self) -> bool:
+        pairs = zip(self.state.get("settings", ()), self._settings(), strict=False)
+        return any(abs(new - old) > SETTING_TOLERANCE * abs(old) for old, new in pairs)
+
+    def _gradient_size(self) -> Tensor:
+        gradients = [p.grad for p in self.host._trainable() if p.grad is not None]
+        values = [g._values() if g.is_sparse else local(g) for g in gradients]
+        sums = [each.sum(dtype=torch.float32).mul_(0).to(values[0].device) for each in values]
+        return torch.stack(sums).sum() if sums else torch.zeros(())
+
+    def _is_sharded(self) -> bool:
+        return any(is_sharded(p) for p in self.host._trainable())
 
 
 def weighted(value: Tensor, weight: Tensor | None) -> Tensor:
@@ -137,23 +203,8 @@ def weighted(value: Tensor, weight: Tensor | None) -> Tensor:
     return value if weight is None else with_value(value * weight.to(value.dtype), value.detach())
 
 
-def store(state: dict[str, Any], entries: dict[str, Tensor], finite: device.Flag) -> None:
-    for name, new in entries.items():
-        state[name] = device.keep(finite, new, state.get(name))
-
-
 def refuse(method: str, problem: str, remedy: str = "Use SCGD or Tracked.") -> ValueError:
     return ValueError(f"{method} can't take {problem}. {remedy}")
-
-
-def require_plain_means(method: str, objective: Composition) -> None:
-    """Refuse the objectives whose ``y`` is more than the mean of a fixed function."""
-    if objective.num_keys is not None:
-        raise refuse(method, "a keyed objective: it keeps one mean, not one for each key")
-    if objective._reads_estimate:
-        raise refuse(
-            method, f"{type(objective).__name__}, whose threshold moves what is being averaged"
-        )
 
 
 def require_whole_parameters(method: str, params: list[Tensor]) -> None:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._core import device
 from .._core.autograd import directional_derivative
-from .rules import State
+from .._core.means import divided
+from ..reductions.base import Statistic
 
 
 class SmoothLink:
@@ -16,17 +17,17 @@ class SmoothLink:
 
     by_chain_rule = True
 
-    def advance(self, state: State, argument: Tensor, step: int) -> dict[str, Tensor]:
+    def advance(self, state: Statistic, argument: Tensor, step: int) -> dict[str, Tensor]:
         return {"y": torch.lerp(device.or_else(state.get("y"), argument), argument, 2 / (step + 1))}
 
 
 class LayerLink(SmoothLink):
     """A structured layer's slope is a dual variable, which takes a projected ascent step."""
 
-    def __init__(self, layer: Any, dual_lr: float) -> None:
+    def __init__(self, layer: Any, dual_lr: float | None) -> None:
         self.layer, self.dual_lr = layer, dual_lr
 
-    def advance(self, state: State, argument: Tensor, step: int) -> dict[str, Tensor]:
+    def advance(self, state: Statistic, argument: Tensor, step: int) -> dict[str, Tensor]:
         entries = super().advance(state, argument, step)
         if self.layer.of is None:
             argument = self.layer._argument(argument)
@@ -38,9 +39,18 @@ class LayerLink(SmoothLink):
                 argument = mapped.detach() + directional_derivative(
                     mapped, [y], [argument - y.detach()]
                 )
-        step_size = self.dual_lr / math.sqrt(step)
         old = device.or_else(state.get("dual"), torch.zeros_like(argument))
-        return {**entries, "dual": self.layer.dual_prox(old + step_size * argument, step_size)}
+        if (dual_lr := self.dual_lr or state.get("default_step")) is not None:
+            step_size = dual_lr / math.sqrt(step)
+            return {**entries, "dual": self.layer.dual_prox(old + step_size * argument, step_size)}
+        # AdaGrad, on the moves that the dual really makes. Those have no units, and ignore what
+        # the projection takes away, such as an offset that all the arguments of a maximum share.
+        squares = device.or_else(state.get("squares"), argument.new_zeros(()))
+        size = torch.where(squares > 0, squares, argument.square().mean()).sqrt()
+        adaptive = divided(argument.new_full((), self.layer.dual_size), size)
+        new = self.layer.dual_prox(old + adaptive * argument, adaptive)
+        move = divided(new - self.layer.dual_prox(old, 0.0), adaptive)
+        return {**entries, "dual": new, "squares": squares + move.square().mean()}
 
 
 class MultiplierLink:
@@ -48,22 +58,43 @@ class MultiplierLink:
 
     by_chain_rule = False
 
-    def __init__(self, dual_lr: float, estimate_lr: float) -> None:
+    def __init__(self, dual_lr: float | None, estimate_lr: float | None) -> None:
         self.dual_lr, self.estimate_lr = dual_lr, estimate_lr
 
-    def advance(self, state: State, argument: Tensor, step: int) -> dict[str, Tensor]:
+    def advance(self, state: Statistic, argument: Tensor, step: int) -> dict[str, Tensor]:
         return {"y": device.or_else(state.get("v"), argument)}
 
-    def settle(self, state: State, argument: Tensor, slope: Tensor, step: int) -> dict[str, Tensor]:
+    def settle(
+        self, state: Statistic, argument: Tensor, slope: Tensor, step: int
+    ) -> dict[str, Tensor]:
         """The new multiplier and ``v``, given the slope at the old ``v``."""
         v, root = device.or_else(state.get("v"), argument), math.sqrt(step)
         old = device.or_else(state.get("multiplier"), slope)
-        multiplier = old + self.dual_lr / root * (argument - v)
+        dual_lr, estimate_lr, entries = self._steps(state, argument, slope, step)
+        multiplier = old + dual_lr / root * (argument - v)
         # A negative multiplier makes x climb a convex g, without bound. So where the function has
         # only ever been seen to rise, the multiplier stops at 0, and v follows the argument
         # down instead. If the function does fall further on, v finds that, which lifts the stop.
         lowest = torch.minimum(device.or_else(state.get("lowest_slope"), slope), slope)
         stopped = (lowest >= 0) & (multiplier < 0)
         multiplier = multiplier.masked_fill(stopped, 0)
-        v = v + (stopped * (argument - v) - self.estimate_lr * (slope - multiplier)) / root
-        return {"multiplier": multiplier, "v": v, "lowest_slope": lowest}
+        v = v + (stopped * (argument - v) - estimate_lr * (slope - multiplier)) / root
+        return {**entries, "multiplier": multiplier, "v": v, "lowest_slope": lowest}
+
+    def _steps(
+        self, state: Statistic, argument: Tensor, slope: Tensor, step: int
+    ) -> tuple[Any, Any, dict[str, Tensor]]:
+        """By default, the size of the slope over the noise of the argument, and its inverse."""
+        given = (
+            self.dual_lr or state.get("default_step"),
+            self.estimate_lr or state.get("default_step"),
+        )
+        if None not in given:
+            return *given, {}
+        change = argument - device.or_else(state.get("argument"), argument)
+        fresh = torch.stack([slope.square().mean(), change.square().mean() / 2])
+        squares = torch.lerp(device.or_else(state.get("squares"), fresh), fresh, 2 / (step + 1))
+        # Until the function has shown a slope, one of 1 lets v move to where it has one.
+        size, noise = squares[0].masked_fill(squares[0] == 0, 1).sqrt(), squares[1].sqrt()
+        entries = {"squares": squares, "argument": argument}
+        return given[0] or divided(size, noise), given[1] or noise / size, entries

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from .._core.autograd import flat_gradient, leaves, row_gradients
-from .._core.sample import Call, LossSample, Sample
+from .._core.sample import Call, Sample
 from .side_pass import SidePass
 
 # Batched and per-sample kernels round differently, by up to a few bfloat16 steps under autocast.
@@ -45,58 +45,60 @@ class _Substitute(TorchFunctionMode):
 
 def differentiated(sample: Sample) -> Tensor:
     """What needs a gradient: a built-in risk's loss, or every component of ``g``."""
-    if isinstance(sample, LossSample):
+    if sample.losses is not None:
         return sample.losses
-    return sample.values.reshape(len(sample.values), -1)
+    return sample.values.reshape(len(sample.values), sample.values.shape[1:].numel())
+
+
+def _agree(alone: Tensor, together: Tensor) -> bool:
+    scale = together.nan_to_num(0, 0, 0).abs().max()
+    return not ((alone - together).abs() > AGREEMENT * scale).any()
 
 
 class PerSampleGradients:
     """By ``vmap``, at a cost linear in the batch size; failing that, from the batch's own graph."""
 
-    def __init__(self, side: SidePass) -> None:
-        self.side = side
-        self.mappable = side.objective._runs_model
-        self.randomness: str | None = None  # Known once the first pass has been checked.
+    def __init__(self, side: SidePass, draw: Callable[[Call], Sample]) -> None:
+        self.side, self.draw = side, draw
+        self.mappable = side.objective.runs_model
+        self.checked = False
 
-    def __call__(self, call: Call, sample: Sample, params: list[Tensor]) -> Tensor:
+    def ahead(self, call: Call, params: list[Tensor]) -> Any:
+        """The pass under ``vmap``, for ``__call__``. A failure waits: the batch may be at fault."""
+        try:
+            if self.mappable and not self.checked:
+                try:
+                    return self._vmap(call, params, "error")
+                except RuntimeError as error:
+                    if "randomness" not in str(error):
+                        raise
+                return self._vmap(call, params, "different")[0], None
+            return (self._vmap(call, params, "different")[0], None) if self.mappable else None
+        except Exception as error:
+            return error
+
+    def __call__(self, mapped: Any, sample: Sample, params: list[Tensor]) -> Tensor:
         """Shape ``(batch, [components,] parameters)``."""
         outputs = differentiated(sample)
-        if self.mappable:
-            try:
-                return self._mapped(call, sample, params)
-            except Exception as error:  # The whole batch has just run, so this is about vmap.
-                self.mappable = False
-                warnings.warn(
-                    "CSAGA can't run inner on one sample at a time, so a step's cost is quadratic "
-                    "in the batch size. Use small batches, or VRSCPG. The cause: "
-                    + str(error).partition("\n")[0],
-                    stacklevel=2,
-                )
+        if isinstance(mapped, tuple):
+            gradients, alone = mapped
+            if alone is None or gradients.is_meta or _agree(alone.detach(), outputs.detach()):
+                self.checked = True
+                return gradients
+            mapped = _Unmappable("a sample's value depends on the rest of its batch.")
+        if mapped is not None:  # The whole batch has just run, so this is about vmap.
+            self.mappable = False
+            warnings.warn(
+                "CSAGA can't run inner on one sample at a time, so a step's cost is quadratic "
+                "in the batch size. Use small batches, or VRSCPG. The cause: "
+                + str(mapped).partition("\n")[0],
+                stacklevel=2,
+            )
         basis = torch.eye(outputs.numel(), dtype=outputs.dtype, device=outputs.device)
         return row_gradients(outputs.reshape(-1), params, basis).view(*outputs.shape, -1)
 
-    def _mapped(self, call: Call, sample: Sample, params: list[Tensor]) -> Tensor:
-        if self.randomness is not None:
-            return self._vmap(call, sample, params, self.randomness)[0]
-        try:
-            gradients, outputs = self._vmap(call, sample, params, "error")
-        except RuntimeError as error:
-            if "randomness" not in str(error):
-                raise
-            self.randomness = "different"
-            return self._mapped(call, sample, params)
-        if not gradients.is_meta:
-            expected = differentiated(sample).detach()
-            if ((outputs.detach() - expected).abs() > AGREEMENT * expected.abs().max()).any():
-                raise _Unmappable("a sample's value depends on the rest of its batch.")
-        self.randomness = "different"
-        return gradients
-
-    def _vmap(
-        self, call: Call, sample: Sample, params: list[Tensor], randomness: str
-    ) -> tuple[Tensor, Tensor]:
-        objective, size = self.side.objective, len(sample.values)
-        scalar = isinstance(sample, LossSample)
+    def _vmap(self, call: Call, params: list[Tensor], randomness: str) -> tuple[Tensor, Tensor]:
+        size = len(call.sample_index)
         items, structure = tree_flatten((call.args, call.kwargs))
         mapped = [
             i for i, x in enumerate(items) if isinstance(x, Tensor) and x.shape[:1] == (size,)
@@ -110,7 +112,7 @@ class PerSampleGradients:
                 own[position] = row.unsqueeze(0)
             single = Call(*tree_unflatten(own, structure))
             with _Substitute(params, inputs[: len(params)]):
-                return objective._draw_losses(single) if scalar else objective._draw(single).values
+                return differentiated(self.draw(single))[0]
 
         # Each sample gets its own view of the parameters, so one backward pass keeps them apart.
         copies = [p.detach().expand(size, *p.shape).requires_grad_() for p in params]
@@ -118,10 +120,9 @@ class PerSampleGradients:
             outputs = torch.func.vmap(alone, randomness=randomness)(
                 *copies, *(items[i] for i in mapped)
             )
-        outputs = outputs.reshape(differentiated(sample).shape)
         if not set(params).isdisjoint(leaves([outputs])):
             raise _Unmappable("it reaches a parameter through its arguments or a custom Function.")
-        if scalar:
+        if outputs.ndim == 1:
             flat = flat_gradient(outputs, copies, torch.ones_like(outputs))
         else:
             basis = torch.eye(outputs.shape[1], dtype=outputs.dtype, device=outputs.device)

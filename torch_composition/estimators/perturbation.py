@@ -11,7 +11,8 @@ from .._core import checks
 from .._core.autograd import add_gradient, unflatten
 from .._core.device import at_least_float32
 from .._core.sample import Call, Sample
-from .base import require_whole_parameters
+from ..objectives.formula import Formula
+from .base import refuse, require_whole_parameters
 from .protocols import Host
 from .side_pass import SidePass, refuse_criterion
 
@@ -41,8 +42,14 @@ class Differences(NamedTuple):
 
 class Perturbation:
     def __init__(self, radius: float, side: SidePass, host: Host) -> None:
-        if not side.objective._runs_model:
+        if not side.objective.runs_model:
             raise refuse_criterion(METHOD)
+        if isinstance(side.objective, Formula):
+            raise refuse(
+                METHOD,
+                "a Formula, as it needs g apart from f",
+                "Write it as CompositionalObjective(inner, outer), or as a Risk.",
+            )
         require_whole_parameters(METHOD, host._trainable())
         self.radius = checks.number("perturbation", radius, above=0)
         self.side, self.host = side, host
@@ -63,6 +70,6 @@ class Perturbation:
         for offset in (self.radius, -self.radius):
             shifts = unflatten(unit * offset, params)
             with self.side.at({p: p + shift for p, shift in zip(params, shifts, strict=True)}):
-                samples.append(self.side.objective._draw(call, tracked=True))
+                samples.append(self.side.objective._draw(call))
         # E[d dᵀ] = I / n on the unit sphere, so the factor n makes the estimate unbiased.
         return Differences(samples[0], samples[1], self.radius, params, unit * size)

@@ -7,11 +7,15 @@ from torch import Tensor
 
 from .._core import checks, device
 from .._core.autograd import add_gradient, slope, with_value
-from .._core.means import corrected
+from .._core.means import corrected, divided, per_row
 from .._core.ranks import Pooled
-from .._core.sample import Sample
-from .base import Estimator, Record, refuse, require_plain_means, require_whole_parameters
-from .protocols import Composition, Host
+from .._core.sample import Call, Sample
+from ..objectives.base import CompositionalObjective
+from ..reductions.base import Statistic, store
+from .base import Estimator, refuse, require_whole_parameters
+from .ledger import Record
+from .plain_means import PlainMeans
+from .protocols import Host
 from .side_pass import SidePass
 
 # A control variate can drive a mean of exponentials to zero or below, and the gradient divides by
@@ -22,10 +26,12 @@ LOG_FLOOR = 0.5
 class VarianceReduced(Estimator):
     method: str
 
-    def __init__(self, objective: Composition, host: Host, slot: int) -> None:
-        require_plain_means(self.method, objective)
+    def __init__(
+        self, objective: CompositionalObjective, host: Host, slot: int, exact: bool
+    ) -> None:
+        self.means = PlainMeans(objective, self.method, exact)
         require_whole_parameters(self.method, host._trainable())
-        if objective._levels > 1:
+        if objective._chain().levels > 1:
             raise refuse(
                 self.method,
                 "a nested objective: its later stages change with y, so what it has stored for "
@@ -35,19 +41,47 @@ class VarianceReduced(Estimator):
         super().__init__(objective, host, slot)
         self.side = SidePass(objective, host)
 
+    @property
+    def estimate(self) -> Tensor | None:
+        level = self.state["levels"][0] if self.state["levels"] else {}
+        return _ratio(level["y"], level["log"]) if "log" in level else level.get("y")
+
+    def move_to(self, like: Tensor) -> None:
+        self.forget()  # What is stored would keep the old precision's errors.
+
+    def _draw(self, call: Call, statistics: list[Statistic] | None = None) -> Sample:
+        return self._lower(self.objective._draw(call), statistics)
+
+    def _lower(self, drawn: Sample, statistics: list[Statistic] | None = None) -> Sample:
+        """With weights, ``g`` becomes the pair ``(w g, w)``, whose means are plain ones."""
+        sample = self.means.lower(drawn, statistics)
+        if sample.weights is not None:
+            weights = per_row(sample.weights, sample.values).expand_as(sample.values)
+            weights = weights.log() if sample.log else weights
+            scaled = sample.values + weights if sample.log else sample.values * weights
+            sample.values = torch.stack([scaled, weights], 1)
+        return sample
+
+    def _store(self, y: Tensor, weighted: bool, log: bool, finite: device.Flag) -> None:
+        self.state["levels"] = self.state["levels"] or [{"log": log} if weighted else {}]
+        store(self.state["levels"][0], {"y": y}, finite)
+
     def _controlled(self, reference: Tensor, here: Tensor, there: Tensor, log: bool) -> Tensor:
         """``y = Y + g_B(x) − stored``."""
         return corrected(reference, here, there, log, LOG_FLOOR).to(here.dtype)
 
-    def _check_shape(self, mean: Tensor) -> None:
-        checks.same_shape(mean, self.state["levels"][0].get("y"))
-        if self.records:
-            checks.same_shape(mean, self.records[0].levels[0].y)
+    def _check_shape(self, mean: Tensor, record: Record) -> None:
+        for level in self.state["levels"]:
+            checks.same_shape(mean, level.get("y"))
+        for earlier in record.follows[:1]:
+            checks.same_shape(mean, earlier.levels[0].y)
 
     def _outer(self, y: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
         """``f(y)``, which keeps its direct use of the parameters, and its slope in ``y``."""
         leaf = y.detach().requires_grad_()
-        value = self.objective._value(leaf, sample.context)
+        value = self.objective._chain().value(
+            leaf if sample.weights is None else _ratio(leaf, sample.log), sample.context
+        )
         return value, slope(value, leaf)
 
     def _shared(
@@ -67,6 +101,10 @@ class VarianceReduced(Estimator):
         if correction is None:
             return total
         return add_gradient(total, self.host._trainable(), correction)
+
+
+def _ratio(pair: Tensor, log: bool) -> Tensor:
+    return pair[0] - pair[1] if log else divided(pair[0], pair[1])
 
 
 def relative(outer_slope: Tensor, shift: Tensor, y: Tensor) -> Tensor:

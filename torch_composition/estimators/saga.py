@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from .._core import checks, device
-from .._core.batches import calls
+from .._core.autograd import directional_derivative, reached
 from .._core.isolation import isolated
 from .._core.means import Count, batch_mean, carrier, merge
-from .._core.sample import Call, LossSample, Sample
-from .base import Proposal, Record, store, weighted
+from .._core.sample import Call, Sample
+from ..objectives.base import CompositionalObjective
+from .base import Proposal, refuse, weighted
+from .ledger import Record
 from .per_sample import PerSampleGradients, differentiated
-from .protocols import Composition, Host
+from .protocols import Host
 from .reduced import VarianceReduced, relative
 from .table import Rows, Table
 
@@ -23,6 +25,7 @@ class Reading(NamedTuple):
     means: list[Tensor]  # g_B(x), then what the table recalled, if there is a table.
     total: Count
     log: bool
+    weighted: bool
     batch: tuple[Tensor, Rows]
     terms: tuple[Tensor, Rows] | None
 
@@ -31,24 +34,35 @@ class Saga(VarianceReduced):
     method = "CSAGA"
 
     def __init__(
-        self, objective: Composition, host: Host, slot: int, num_samples: int, max_bytes: int
+        self,
+        objective: CompositionalObjective,
+        host: Host,
+        slot: int,
+        num_samples: int,
+        max_bytes: int,
     ) -> None:
-        super().__init__(objective, host, slot)
+        super().__init__(objective, host, slot, exact=False)
+        self.terms: Any = objective if hasattr(objective, "term_slopes") else None
         self.num_samples, self.max_bytes = num_samples, max_bytes
-        self.gradients = PerSampleGradients(self.side)
+        self.gradients = PerSampleGradients(self.side, self._draw)
         self._check_size(components=1, gradients=1)
 
     def initialize(self, batches: Iterable[Any]) -> None:
         tables: dict[str, Any] = {"layout": self.layout()}
         start = 0
-        for call in calls(batches, self.host._trainable()[0].device):
+        for call in self.objective._calls(batches, self.host._trainable()[0].device):
             self.side.watch(call)
             with torch.enable_grad(), isolated():
-                sample = self.objective._draw(call, tracked=True)
+                sample = self._draw(call)
+                self.means.require_plain_graph(sample.values, start)
                 if in_order := call.sample_index is None:
                     call = call._replace(sample_index=torch.arange(len(sample.values)) + start)
                 start += len(sample.values)
-                self._write(tables, "samples", *self._batch(call, sample), sample.log, True)
+                self._check_size_of(sample)
+                batch = self._batch(
+                    call, sample, self.gradients.ahead(call, self.host._trainable())
+                )
+                self._write(tables, "samples", *batch, sample.log, True)
         table = Table(tables["samples"], sample.log)
         if not in_order:
             table.share(self.ranks)
@@ -59,37 +73,54 @@ class Saga(VarianceReduced):
                 f"batches hold {filled} samples, but num_samples={self.num_samples}. "
                 "Pass the whole data set."
             )
-        if self.objective._num_terms is not None:
+        if self.terms is not None:
             y = table.mean.log() + table.state["shift"] if sample.log else table.mean
             y = y.view(sample.values.shape[1:]).to(device.at_least_float32(sample.values.dtype))
-            every = torch.arange(self.objective._num_terms, device=y.device)
+            every = torch.arange(self.terms.num_terms, device=y.device)
             self._write(tables, "terms", every, self._term_rows(y, every), False, True)
         self.state["tables"] = tables
 
-    def _prepare(self, call: Call) -> None:
+    def forget(self) -> None:
+        super().forget()
+        self.state.pop("tables", None)
+
+    def _prepare(self, call: Call, record: Record) -> Any:
         if call.sample_index is None:
             raise ValueError(
                 "index is missing: CSAGA must know which samples a batch holds. Call the objective "
                 "with index=, or wrap the data set in tc.IndexedDataset."
             )
-        if self.gradients.mappable:
-            self.side.watch(call)
+        if not self.gradients.mappable:
+            return None
+        self.side.watch(call)
+        if self._table("samples", log=False) is None:
+            with torch.no_grad(), self.side.at({}):
+                self._check_size_of(self._draw(call))
+        # The main pass comes last, so that it is the one whose outputs the user's function keeps.
+        return self.gradients.ahead(call, self.host._trainable())
 
-    def _track(self, call: Call, sample: Sample, prepared: Any, record: Record) -> Tensor:
-        values, log = sample.values, sample.log
+    def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
+        sample = self._lower(drawn)
+        values, log, has_weights = sample.values, sample.log, sample.weights is not None
+        self.means.require_plain_graph(values, self.state["steps"])
         here = batch_mean(values.detach(), log)
-        self._check_shape(here)
-        batch = self._batch(call, sample)
+        self._check_shape(here, record)
+        batch = self._batch(call, sample, prepared)
         table, means = self._table("samples", log), [here]
         if table is not None:
             checks.same_shape(here.flatten(), table.state["sums"][0])
             recalled = table.recall(batch[0])
             means += [recalled.values, recalled.known]
         pooled = self.ranks.pool(means, len(values), [log, False, False][: len(means)])
-        y = self._estimate(list(pooled.means), log)
+        earlier = [each.levels[0] for each in record.follows]
+        y = self._joined(
+            [*(r.means for r in earlier), list(pooled.means)],
+            [*(r.total for r in earlier), pooled.total],
+            log,
+        )
         value, outer_slope = self._outer(y, sample)
         terms = None
-        if sample.context is not None and self.objective._num_terms is not None:
+        if sample.context is not None and self.terms is not None:
             terms = sample.context, self._term_rows(y, sample.context)
             outer_slope = outer_slope + self._term_offset(sample.context, outer_slope)
         outer_slope = self._shared(outer_slope, sample, pooled, record)
@@ -99,9 +130,16 @@ class Saga(VarianceReduced):
             if log:
                 factor = relative(factor, table.state["shift"], y.flatten())
             correction = factor @ recalled.jacobian_offset
-        record.levels.append(Reading(y, list(pooled.means), pooled.total, log, batch, terms))
+        record.may_hide_nan = has_weights or log
+        record.levels.append(
+            Reading(y, list(pooled.means), pooled.total, log, has_weights, batch, terms)
+        )
         value = self._direct(value, outer_slope, carrier(values, y, log), correction)
         return weighted(value, pooled.weight)
+
+    def _joined(self, means: list[list[Tensor]], counts: list[Count], log: bool) -> Tensor:
+        columns = enumerate(zip(*means, strict=False))
+        return self._estimate([merge(c, counts, log and i == 0) for i, c in columns], log)
 
     def _estimate(self, means: list[Tensor], log: bool) -> Tensor:
         table = self._table("samples", log)
@@ -118,10 +156,8 @@ class Saga(VarianceReduced):
     def _propose(self, records: list[Record]) -> Proposal:
         readings: list[Reading] = [record.levels[0] for record in records]
         y, log = readings[0].y, readings[0].log
-        if len(readings) > 1:
-            counts = [reading.total for reading in readings]
-            columns = enumerate(zip(*(reading.means for reading in readings), strict=False))
-            y = self._estimate([merge(c, counts, log and i == 0) for i, c in columns], log)
+        if len(readings) > 1 or records[0].follows:
+            y = self._joined([r.means for r in readings], [r.total for r in readings], log)
         writes = {"samples": (*self._join([reading.batch for reading in readings]), log)}
         if terms := [reading.terms for reading in readings if reading.terms is not None]:
             writes["terms"] = (*self._join(terms), False)
@@ -132,7 +168,7 @@ class Saga(VarianceReduced):
                 self.state["tables"] = {"layout": self.layout()}
             for name, write in writes.items():
                 self._write(self.state["tables"], name, *write, finite)
-            store(self.state["levels"][0], {"y": y}, finite)
+            self._store(y, readings[0].weighted, log, finite)
 
         return Proposal(device.all_finite([y, *checked]), commit)
 
@@ -156,30 +192,32 @@ class Saga(VarianceReduced):
     ) -> None:
         table = Table(tables.setdefault(name, {}), log)
         if not table.state:
-            table.allocate(
-                rows, self.num_samples if name == "samples" else self.objective._num_terms or 0
-            )
+            table.allocate(rows, self.num_samples if name == "samples" else self.terms.num_terms)
         table.replace(index, rows, finite)
 
-    def _batch(self, call: Call, sample: Sample) -> tuple[Tensor, Rows]:
+    def _batch(self, call: Call, sample: Sample, mapped: Any) -> tuple[Tensor, Rows]:
         values, size = sample.values.detach(), len(sample.values)
         index = checks.indices(
             "index", call.sample_index, rows=size, limit=self.num_samples, limit_name="num_samples"
         )
         if self._table("samples", sample.log) is None:
-            self._check_size(values[0].numel(), differentiated(sample)[0].numel())
+            self._check_size_of(sample)
         wide = device.widest_float(values)
-        gradients = self.gradients(call, sample, self.host._trainable())
+        gradients = self.gradients(mapped, sample, self.host._trainable())
+        if sample.weights is not None and not sample.weights.requires_grad:
+            gradients = checks.without_masked(gradients, sample.weights)
         rows = {
             "values": values.reshape(size, -1).to(wide, copy=True),
             "gradients": gradients.to(device.at_least_float32(gradients.dtype)),
         }
-        if isinstance(sample, LossSample):
-            rows["slopes"] = sample.slopes(values).reshape(size, -1)
+        if (losses := sample.losses) is not None:
+            _require_descent(sample.values, losses)
+            slopes = directional_derivative(sample.values, [losses], [torch.ones_like(losses)])
+            rows["slopes"] = slopes.reshape(size, -1).to(wide)
         return index.to(values.device), rows
 
     def _term_rows(self, y: Tensor, term_index: Tensor) -> Rows:
-        slopes = self.objective._term_slopes(y, term_index).detach()
+        slopes = self.terms.term_slopes(y, term_index).detach()
         return {"values": slopes.reshape(len(term_index), -1).to(device.widest_float(y))}
 
     def _term_offset(self, term_index: Tensor, like: Tensor) -> Tensor | float:
@@ -197,6 +235,9 @@ class Saga(VarianceReduced):
         (index, *rows), _ = self.ranks.join(own)
         return index, dict(zip(batches[0][1], rows, strict=True))
 
+    def _check_size_of(self, sample: Sample) -> None:
+        self._check_size(sample.values.shape[1:].numel(), differentiated(sample).shape[1:].numel())
+
     def _check_size(self, components: int, gradients: int) -> None:
         params = self.host._trainable()
         size = sum(p.numel() for p in params)
@@ -210,6 +251,16 @@ class Saga(VarianceReduced):
                 "Raise max_table_bytes, or use VRSCPG (the same linear convergence, with no "
                 "table), ASCPG or SCGD."
             )
+
+
+def _require_descent(values: Tensor, losses: Tensor) -> None:
+    node = losses.grad_fn
+    if values is not losses and node and (node is values.grad_fn or not reached([values], [node])):
+        raise refuse(
+            "CSAGA",
+            "a Sample whose values are not computed from its losses, in autograd's eyes",
+            "Compile the model and not the objective, or leave losses= out.",
+        )
 
 
 def _checked(rows: Rows, log: bool) -> list[Tensor]:

@@ -10,26 +10,24 @@ from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._core import checks, device
 from .._core.autograd import directional_derivative, slope, with_value
-from .._core.means import Count, batch_mean, merge
+from .._core.means import Count, batch_mean, divided, merge, per_row
 from .._core.sample import Call, Sample
-from .base import (
-    Estimator,
-    Proposal,
-    Record,
-    refuse,
-    require_plain_means,
-    require_whole_parameters,
-    store,
-    weighted,
-)
+from ..objectives.base import CompositionalObjective
+from ..reductions.base import Statistic, kept, store
+from .base import Estimator, Proposal, refuse, require_whole_parameters, weighted
 from .dual_links import LayerLink, MultiplierLink, SmoothLink
-from .protocols import Composition, Host
-from .rules import State
+from .ledger import Record
+from .plain_means import PlainMeans
+from .protocols import Host
 from .side_pass import SidePass, refuse_criterion
+
+# One short batch ends an epoch, and does no harm. This many in a row are the rule.
+SHORT_BATCHES = 3
 
 Link = SmoothLink | MultiplierLink
 
@@ -46,43 +44,59 @@ class SequentialDual(Estimator):
 
     def __init__(
         self,
-        objective: Composition,
+        objective: CompositionalObjective,
         host: Host,
         slot: int,
         method: str,
         smooth: Sequence[int],
-        dual_lr: float,
-        estimate_lr: float,
+        dual_lr: float | None,
+        estimate_lr: float | None,
     ) -> None:
-        require_plain_means(method, objective)
+        self.means, chain = PlainMeans(objective, method), objective._chain()
         require_whole_parameters(method, host._trainable())
         super().__init__(objective, host, slot)
         self.method, self.side = method, SidePass(objective, host)
         self.links: list[Link] = [
-            LayerLink(objective._layers[level], dual_lr)
-            if level in objective._layers
+            LayerLink(chain.layers[level], dual_lr)
+            if level in chain.layers
             else SmoothLink()
             if level in smooth
             else MultiplierLink(dual_lr, estimate_lr)
-            for level in range(objective._levels)
+            for level in range(chain.levels)
         ]
+        self.state["levels"] = [{} for _ in self.links]
+        self.short = device.Streak()
         self.extrapolates = any(link.by_chain_rule for link in self.links)
-        if self.extrapolates and not objective._runs_model:
+        if self.extrapolates and not objective.runs_model:
             raise refuse_criterion(method)
         self.depths = [0, *accumulate(int(link.by_chain_rule) for link in self.links[:-1])]
         self.first_gradient_part = _parts_below(self.depths[-1] + 1)
         self.parts = self.first_gradient_part + self.depths[-1] + 1
 
-    def _prepare(self, call: Call) -> tuple[list[Tensor] | None, list[Reading] | None]:
+    @property
+    def estimate(self) -> Any:
+        found = tuple(level.get("y") for level in self.state["levels"])
+        return None if found[0] is None else found[0] if len(found) == 1 else found
+
+    def forget(self) -> None:
+        super().forget()
+        self.state["levels"] = [{} for _ in self.links]
+
+    def _prepare(
+        self, call: Call, record: Record
+    ) -> tuple[list[Tensor] | None, list[Reading] | None]:
         if not self.extrapolates:
             return None, None
         self.side.require_rerun(self.method, call)
         self.side.watch(call)
         step = self.state["steps"] + 1
-        if step == 1:
+        if not self.state["levels"][0]:
             return None, None
         with self.side.at(self.points("last_query"), eager=True):
-            sample = self.objective._draw(call, tracked=True)
+            sample = self.means.draw(call)
+            if not len(sample.values):
+                return None, None
+            self.means.require_plain_graph(sample.values, step - 1)
             moves, states = self.points("last_move"), self.state["levels"]
             momenta = [
                 (step - 1) / step * self._linearize(sample, states, level, moves, momentum=True)[0]
@@ -92,12 +106,22 @@ class SequentialDual(Estimator):
         if not offsets:
             return momenta, None
         with self.side.at({}, eager=True):
-            return momenta, self._read(self.objective._draw(call, tracked=True), offsets, momenta)
+            return momenta, self._read(self.means.draw(call), offsets, momenta)
 
-    def _track(self, call: Call, sample: Sample, prepared: Any, record: Record) -> Tensor:
-        momenta, readings = prepared
+    def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
+        if not len(drawn.values):
+            return self.means.skip_empty(drawn, self.ranks.size)
+        sample, (momenta, readings) = self.means.lower(drawn), prepared
+        if self.extrapolates:
+            self.means.require_plain_graph(sample.values, self.state["steps"])
+        if self.short.extend(len(sample.values) < self.parts) >= SHORT_BATCHES:
+            self.warn_once(
+                f"{self.method} deals each batch into {self.parts} independent parts. These batches "
+                f"have fewer rows, which biases the result. Use a batch size of {self.parts} or more."
+            )
+        record.may_hide_nan = sample.weights is not None
         readings = record.levels = readings or self._read(sample, {}, momenta)
-        objective, free, dual = self.objective, [], None
+        chain, free, dual = self.objective._chain(), [], None
         for level, (link, reading) in enumerate(zip(self.links, readings, strict=True)):
             mean, _ = self._part_mean(sample, self.first_gradient_part + self.depths[level], level)
             if link.by_chain_rule:
@@ -109,11 +133,11 @@ class SequentialDual(Estimator):
                 free.append((level, link, y, mean))
             dual = reading.entries.get("dual")
             if level < len(readings) - 1:
-                sample = objective._stage(level + 1, y, sample.context, dual)
-        value = objective._value(y, sample.context, dual)
+                sample = chain.stage(level + 1, y, sample, dual)
+        value = chain.value(y, sample.context, dual)
         total = weighted(value, readings[-1].rank_weight)
         if dual is not None:
-            value = objective._value(y.detach(), sample.context)
+            value = chain.value(y.detach(), sample.context)
         for level, link, v, mean in reversed(free):
             reading, state = readings[level], self.state["levels"][level]
             own = record.slopes[level] = self.ranks.average(slope(total, v))
@@ -144,13 +168,15 @@ class SequentialDual(Estimator):
                 argument = argument + 0 * batch_mean(sample.values.detach(), log=False)
             (argument,), total, weight = self.ranks.pool([argument], size, [False])
             entries = link.advance(state, argument, self.state["steps"] + 1)
+            if sample.weights is not None and level == 0:
+                entries["mean_weight"] = self._mean_weight(sample.weights)
             readings.append(Reading(argument, total, weight, entries))
         return readings
 
     def _linearize(
         self,
         sample: Sample,
-        below: Sequence[State],
+        below: Sequence[Statistic],
         target: int,
         tangents: dict[Tensor, Tensor],
         momentum: bool = False,
@@ -169,25 +195,35 @@ class SequentialDual(Estimator):
                 linear = self.ranks.pool([linear], size, [False]).means[0]
                 y = y.detach().requires_grad_()
                 tangents = {**tangents, y: linear if momentum else linear - y.detach()}
-            sample = self.objective._stage(level + 1, y, sample.context, below[level].get("dual"))
+            sample = self.objective._chain().stage(level + 1, y, sample, below[level].get("dual"))
         return linear, size
 
     def _part_mean(self, sample: Sample, part: int, level: int) -> tuple[Tensor, int]:
         values = sample.values
         if sample.log:
             raise refuse(
-                self.method, "Sample(log=True): a logarithm is concave, and it needs convex layers"
-            )
-        if len(values) >= self.parts:
-            # Rotating the parts keeps a fixed order of rows from always favouring the same ones.
-            values = values[(part + self.state["steps"]) % self.parts :: self.parts]
-        elif level == 0 or len(values) > 1:
-            raise refuse(
                 self.method,
-                f"a batch of {len(values)}: it deals each into {self.parts} independent parts",
-                f"Use a batch size of {self.parts} or more, and drop_last=True.",
+                "Sample(log=True): a logarithm is concave, and it needs convex layers",
+                "Use SCGD or Tracked, or set jointly_convex on an objective like EntropicRisk.",
             )
+        if sample.weights is not None:
+            # About the last y, its mean is the weighted mean, however rough the mean weight is.
+            weights, own = per_row(sample.weights, values), values.detach()
+            own = divided((own * weights).sum(0), sample.weights.sum()).detach()
+            centre = kept(self.state["levels"][level], "y", own)
+            values = centre + divided(weights, self._mean_weight(sample.weights)) * (
+                values - centre
+            )
+        # Rotating the parts keeps a fixed order of rows from always favouring the same ones. A
+        # batch with too few rows, such as an epoch's last, lends each to several parts.
+        parts = min(self.parts, len(values))
+        values = values[(part + self.state["steps"]) % parts :: parts]
         return batch_mean(values, log=False), len(values)
+
+    def _mean_weight(self, weights: Tensor) -> Tensor:
+        (own,), _, _ = self.ranks.pool([weights.detach().mean()], len(weights), [False])
+        old = kept(self.state["levels"][0], "mean_weight", own)
+        return torch.lerp(old, own, 1 / (self.state["steps"] + 1))
 
     def _propose(self, records: list[Record]) -> Proposal:
         step, states, changes = self.state["steps"] + 1, self.state["levels"], []
@@ -199,7 +235,7 @@ class SequentialDual(Estimator):
                     checks.same_shape(part.argument, parts[0].argument)
                 counts = [part.total for part in parts]
                 argument = merge([part.argument for part in parts], counts, log=False)
-                entries = link.advance(state, argument, step)
+                entries = {**parts[-1].entries, **link.advance(state, argument, step)}
                 if isinstance(link, MultiplierLink):
                     own = merge([record.slopes[level] for record in records], counts, log=False)
                     entries.update(link.settle(state, argument, own, step))

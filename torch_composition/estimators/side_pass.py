@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -12,30 +14,34 @@ from torch.utils._pytree import tree_leaves
 from .._core import isolation
 from .._core.autograd import leaves
 from .._core.sample import Call
+from ..objectives.base import CompositionalObjective
 from .base import refuse
-from .protocols import Composition, Host
+from .protocols import Host
 
 
 class SidePass:
-    def __init__(self, objective: Composition, host: Host) -> None:
+    def __init__(self, objective: CompositionalObjective, host: Host) -> None:
         self.objective = objective
         self.host = host
-        self.modules: list[nn.Module] | None = None
+        self.known: set[nn.Module] | None = None
+        self.modules: list[nn.Module] = []  # Those of the known ones that need shielding.
         self.devices: list[torch.device] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "modules": None}
+        return {**vars(self), "known": None, "modules": []}
 
     def watch(self, call: Call) -> None:
-        """Find the modules to shield, by one throwaway pass the first time."""
-        if self.modules is not None:
+        """The first time, find the modules by a throwaway pass, which sees into compiled code."""
+        if self.known is not None:
             return
         params = self.host._all_params()
         self.devices = list({p.device for p in params if not (p.is_cpu or p.is_meta)})
         with torch.no_grad(), isolation.isolated(self.devices) as found:
-            self.objective._draw(call, tracked=True)
+            if isinstance(drawn := self.objective._draw(call), Call):
+                self.objective._batch_value(drawn)
         if any(isolation.is_sharded(p) for p in params):
             _require_resharded(found, set(params))
+        self.known = set(found)
         self.modules = [module for module in found if isolation.holds_state(module)]
 
     def require_rerun(self, method: str, call: Call) -> None:
@@ -56,8 +62,9 @@ class SidePass:
         """
         with ExitStack() as stack:
             stack.enter_context(isolation.same_randomness(self.devices))
-            for module in self.modules or ():
+            for module in self.modules:
                 isolation.shield(module, stack)
+            stack.enter_context(isolation.on_module_calls(partial(self._meet, stack)))
             if eager:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
                 stack.enter_context(sdpa_kernel(SDPBackend.MATH))
@@ -66,6 +73,18 @@ class SidePass:
             stack.callback(torch.clear_autocast_cache)
             _move(points, stack)
             yield
+
+    def _meet(self, stack: ExitStack, root: nn.Module) -> None:
+        """Shield a module that earlier batches did not call."""
+        if self.known is None or root in self.known:
+            return
+        new = [module for module in root.modules() if module not in self.known]
+        if not any(True for _ in chain(root.parameters(), root.buffers())):
+            return  # It may be built anew in each call, and has nothing to protect.
+        self.known.update(new)
+        for module in filter(isolation.holds_state, new):
+            self.modules.append(module)
+            isolation.shield(module, stack)
 
 
 def refuse_criterion(method: str) -> ValueError:

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,12 +11,15 @@ from torch import Tensor
 
 from .._core import checks, device
 from .._core.autograd import flat_gradient, row_gradients
-from .._core.batches import calls
 from .._core.isolation import isolated
 from .._core.means import Count, RunningMean, batch_mean, carrier, merge
 from .._core.sample import Call, Sample
-from .base import Proposal, Record, store, weighted
-from .protocols import Composition, Host
+from ..objectives import exact
+from ..objectives.base import CompositionalObjective
+from ..reductions.base import Statistic
+from .base import Proposal, weighted
+from .ledger import Record
+from .protocols import Host
 from .reduced import VarianceReduced, relative
 from .side_pass import refuse_criterion
 
@@ -25,6 +29,7 @@ class Reading(NamedTuple):
     means: list[Tensor]  # g_B at the parameters, then at the snapshot if there is one.
     total: Count
     log: bool
+    weighted: bool
 
 
 class Snapshot(VarianceReduced):
@@ -33,15 +38,15 @@ class Snapshot(VarianceReduced):
 
     def __init__(
         self,
-        objective: Composition,
+        objective: CompositionalObjective,
         host: Host,
         slot: int,
         batches: Iterable[Any],
         every: int | None,
     ) -> None:
-        if not objective._runs_model:
+        if not objective.runs_model:
             raise refuse_criterion(self.method)
-        super().__init__(objective, host, slot)
+        super().__init__(objective, host, slot, exact=True)
         self.batches, self.every = batches, every
 
     @torch.no_grad()
@@ -52,10 +57,12 @@ class Snapshot(VarianceReduced):
         self._adopt(snapshot)
 
     def before_update(self, committing: bool) -> None:
-        if (snapshot := vars(self).pop("_renewed", None)) is not None and committing:
-            self._adopt(snapshot)
-        elif "snapshot" not in self.state:
+        if "snapshot" not in self.state:
             self.hold_parameters()
+
+    def forget(self) -> None:
+        super().forget()
+        self.state.pop("snapshot", None)
 
     def _adopt(self, snapshot: dict[str, Any]) -> None:
         self.state["snapshot"] = snapshot
@@ -66,20 +73,27 @@ class Snapshot(VarianceReduced):
         snapshot = self.state.get("snapshot")
         return snapshot if snapshot is not None and snapshot["layout"] == self.layout() else None
 
-    def _prepare(self, call: Call) -> Sample | None:
+    def _prepare(self, call: Call, record: Record) -> Sample | None:
         self.side.require_rerun(self.method, call)
         self.side.watch(call)
-        if self._current() is None:
+        if (snapshot := self._current()) is None:
             return None
         with self.side.at(self.points()):
-            return self.objective._draw(call, tracked=True)
+            return self._draw(call, snapshot.get("statistics"))
 
-    def _track(self, call: Call, sample: Sample, prepared: Any, record: Record) -> Tensor:
-        log, snapshot = sample.log, self._current()
+    def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
+        if not len(drawn.values):
+            return self.means.skip_empty(drawn, self.ranks.size)
+        snapshot = self._current()
+        statistics = self._statistics([drawn]) if snapshot is None else snapshot.get("statistics")
+        sample = self._lower(drawn, statistics)
+        log, has_weights = sample.log, sample.weights is not None
+        self.means.require_plain_graph(sample.values, self.state["steps"])
         means = [batch_mean(s.values.detach(), log) for s in (sample, prepared) if s is not None]
-        self._check_shape(means[0])
+        self._check_shape(means[0], record)
         pooled = self.ranks.pool(means, len(sample.values), [log] * len(means))
-        y = self._estimate(list(pooled.means), log)
+        reading = Reading(means[0], list(pooled.means), pooled.total, log, has_weights)
+        y = self._joined([*(earlier.levels[0] for earlier in record.follows), reading])
         value, outer_slope = self._outer(y, sample)
         outer_slope = self._shared(outer_slope, sample, pooled, record)
         correction = None
@@ -91,11 +105,15 @@ class Snapshot(VarianceReduced):
             factor = relative(outer_slope, snapshot["mean"], y) if log else outer_slope
             change = (factor - snapshot["slope"]).flatten().to(snapshot["jacobian"].dtype)
             correction = snapshot["gradient"] - stored + (change @ snapshot["jacobian"])
-        record.levels.append(Reading(y, list(pooled.means), pooled.total, log))
+        record.may_hide_nan = has_weights or log
+        record.levels.append(reading._replace(y=y))
         value = self._direct(value, outer_slope, carrier(sample.values, y, log), correction)
         return weighted(value, pooled.weight)
 
-    def _estimate(self, means: list[Tensor], log: bool) -> Tensor:
+    def _joined(self, readings: list[Reading]) -> Tensor:
+        counts, log = [reading.total for reading in readings], readings[0].log
+        columns = zip(*(reading.means for reading in readings), strict=False)
+        means = [merge(column, counts, log) for column in columns]
         if len(means) == 1:
             return means[0]
         checks.same_shape(means[0], self.state["snapshot"]["mean"])
@@ -103,19 +121,17 @@ class Snapshot(VarianceReduced):
 
     def _propose(self, records: list[Record]) -> Proposal:
         readings: list[Reading] = [record.levels[0] for record in records]
-        counts, log = [reading.total for reading in readings], readings[0].log
-        columns = zip(*(reading.means for reading in readings), strict=False)
-        y = self._estimate([merge(column, counts, log) for column in columns], log)
+        y, counts = self._joined(readings), [reading.total for reading in readings]
         finite, snapshot = device.all_finite([y]), self._current()
-        period = None
+        period = renewed = None
         if snapshot is not None:
             period = (
                 self.every or snapshot.get("period") or math.ceil(snapshot["size"] / sum(counts))
             )
         # Measured now, before anything has changed, in case the user's batches raise.
         if finite is not False and (snapshot is None or snapshot["age"] + 1 >= (period or 0)):
-            self._renewed = self._measure()
-            if self._renewed is None:
+            renewed = self._measure()
+            if renewed is None:
                 warnings.warn(
                     "VRSCPG could not renew its snapshot: batches gave a NaN or infinite value. "
                     "Remove that sample.",
@@ -123,17 +139,18 @@ class Snapshot(VarianceReduced):
                 )
 
         def commit(finite: device.Flag) -> None:
-            store(self.state["levels"][0], {"y": y}, finite)
+            self._store(y, readings[0].weighted, readings[0].log, finite)
             if snapshot is not None:
                 snapshot.update(age=snapshot["age"] + 1, period=period)
 
-        return Proposal(finite, commit)
+        return Proposal(finite, commit, renewed and partial(self._adopt, renewed))
 
     def _measure(self) -> dict[str, Any] | None:
         """Y and Z at the parameters, over all of ``batches``. None if they are not finite."""
         params = self.host._trainable()
         with isolated():
-            mean, size, last = self._mean(params[0].device)
+            statistics = self._statistics(map(self.objective._draw, self._calls()))
+            mean, size, last = self._mean(statistics)
         pooled = self.ranks.pool([mean], size, [last.log])
         mean, size = (
             pooled.means[0].to(device.at_least_float32(last.values.dtype)),
@@ -146,8 +163,9 @@ class Snapshot(VarianceReduced):
             basis = torch.eye(mean.numel(), dtype=mean.dtype, device=mean.device)
             cotangents = torch.cat([outer_slope.view(1, -1), basis])
             rows = cotangents.new_zeros(len(cotangents), sum(p.numel() for p in params))
-            for call in calls(self.batches, params[0].device):
-                sample = self.objective._draw(call, tracked=True)
+            for number, call in enumerate(self._calls()):
+                sample = self._draw(call, statistics)
+                self.means.require_plain_graph(sample.values, number)
                 carried = carrier(sample.values, mean, sample.log).flatten()
                 rows.add_(
                     row_gradients(carried, params, cotangents), alpha=len(sample.values) / size
@@ -163,11 +181,31 @@ class Snapshot(VarianceReduced):
             "size": size,
             "age": 0,
             "layout": self.layout(),
+            "statistics": statistics,
         }
 
-    def _mean(self, where: torch.device) -> tuple[Tensor, int, Sample]:
+    def _mean(self, statistics: list[Statistic] | None) -> tuple[Tensor, int, Sample]:
         running = RunningMean()
-        for call in calls(self.batches, where):
-            sample = self.objective._draw(call, tracked=True)
-            running.add(sample.values, sample.log)
+        for call in self._calls():
+            sample = self._draw(call, statistics)
+            if len(sample.values):
+                running.add(sample.values, sample.log)
         return running.mean, running.count, sample
+
+    def _calls(self) -> Iterator[Call]:
+        return self.objective._calls(self.batches, self.host._trainable()[0].device)
+
+    def _statistics(self, samples: Iterable[Sample]) -> list[Statistic] | None:
+        """The exact ones over all ranks, if ``g`` depends on them."""
+        if not self.means.needs_statistics:
+            return None
+        rows = [
+            (
+                s.values.detach(),
+                s.values.new_ones(len(s.values)) if s.weights is None else s.weights.detach(),
+            )
+            for s in samples
+        ]
+        (values, weights), _ = self.ranks.join([torch.cat(c) for c in zip(*rows, strict=True)])
+        with torch.no_grad():
+            return exact.statistics_of(self.objective._reduce, Sample(values, weights=weights))

@@ -47,7 +47,8 @@ class TrackingErrorCallback(Callback):
     - ``tracking_error``, the Euclidean norm of the difference;
     - ``tracking_error_relative``, that over the norm of ``E[g]``;
     - ``tracking_error_standard_error``, the noise in ``E[g]``, when that comes from a subset;
-    - ``tracking_error_level_0`` and so on, for a nested objective.
+    - ``tracking_error_level_0`` and so on, for an objective with several reductions;
+    - ``beta``, the rate that the step used.
 
     With several objectives, the names end in ``/0``, ``/1`` and so on. ``history`` keeps each
     measurement as a dict, with its ``step``.
@@ -80,7 +81,7 @@ class TrackingErrorCallback(Callback):
         self.max_samples = checks.count("max_samples", max_samples, at_least=2)
         self.to_arguments = to_arguments
         self.history: list[dict[str, float]] = []
-        self._pending: list[tuple[CompositionalOptimizer, int, int, list[Any]]] = []
+        self._pending: list[tuple[CompositionalOptimizer, int, int, Any, list[Any]]] = []
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._optimizers = [o for o in trainer.optimizers if isinstance(o, CompositionalOptimizer)]
@@ -90,7 +91,7 @@ class TrackingErrorCallback(Callback):
                 "TrackingErrorCallback found no optimizer that tracks. Return tc.SCGD, tc.Tracked "
                 "or another from configure_optimizers."
             )
-        if self.to_arguments is None and not all(o._runs_model for o in self._objectives):
+        if self.to_arguments is None and not all(o.runs_model for o in self._objectives):
             raise ValueError(
                 "TrackingErrorCallback can't run the model, as the objective is called on its "
                 "output. Give the objective a loss_fn, or the callback to_arguments=."
@@ -110,14 +111,17 @@ class TrackingErrorCallback(Callback):
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Any) -> None:
         if optimizer in self._optimizers and (optimizer._steps + 1) % self.every_n_steps == 0:
             exact = [self._exact(trainer, pl_module, each) for each in optimizer._objectives]
-            self._pending.append((optimizer, optimizer._steps + 1, trainer.global_step, exact))
+            beta = optimizer.param_groups[0].get("beta")
+            self._pending.append(
+                (optimizer, optimizer._steps + 1, trainer.global_step, beta, exact)
+            )
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *_: Any, **__: Any) -> None:
         pending, self._pending = self._pending, []
-        for optimizer, steps, global_step, exact in pending:
+        for optimizer, steps, global_step, beta, exact in pending:
             if optimizer._steps != steps:  # The step was skipped, so it used no y.
                 continue
-            metrics = {}
+            metrics: dict[str, float] = {}
             for objective, estimator, found in zip(
                 optimizer._objectives, optimizer._estimators, exact, strict=True
             ):
@@ -125,8 +129,10 @@ class TrackingErrorCallback(Callback):
                     f"/{self._objectives.index(objective)}" if len(self._objectives) > 1 else ""
                 )
                 if estimator.estimate is not None:
-                    errors = _errors(estimator.state["levels"], objective, *found)
+                    errors = _errors(estimator, *found)
                     metrics.update({name + suffix: value for name, value in errors.items()})
+            if beta is not None:
+                metrics["beta"] = beta
             self.history.append({"step": global_step, **metrics})
             # Straight to the loggers: `log` would drop what falls between log_every_n_steps.
             pl_module.log_dict(metrics, logger=False, on_step=True, on_epoch=False)
@@ -161,16 +167,15 @@ class TrackingErrorCallback(Callback):
         return batch if self.to_arguments is None else self.to_arguments(module, batch)
 
 
-def _errors(
-    levels: list[dict[str, Any]],
-    objective: CompositionalObjective,
-    exact: list[Tensor],
-    standard_error: float | None,
-) -> dict[str, float]:
-    used = [level["y"] for level in levels]
-    if objective.num_keys is not None:  # Only keys that both have seen can be compared.
-        known = per_row(levels[0]["mass"] > 0, used[0]) & ~exact[0].isnan()
-        used[0], exact[0] = used[0][known], exact[0][known]
+def _errors(estimator: Any, exact: list[Tensor], standard_error: float | None) -> dict[str, float]:
+    estimate = estimator.estimate
+    used = list(estimate) if isinstance(estimate, tuple) else [estimate]
+    for place, y in enumerate(used):
+        for level in estimator.statistics:
+            if level["y"] is y and level.get("kind", "").startswith("mean_given"):
+                # Only keys that both have seen can be compared.
+                known = per_row(level["mass"] > 0, y) & ~exact[place].isnan()
+                used[place], exact[place] = y[known], exact[place][known]
     norms = [(y - mean).norm().item() for y, mean in zip(used, exact, strict=True)]
     error = math.hypot(*norms)
     size = _flat(exact).norm().item()

@@ -1,31 +1,32 @@
 """The objective ``f(E[g])``, and its link to an optimizer."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from .._core import checks
-from .._core.batches import make_call
+from .._core.batches import calls, make_call
+from .._core.copies import rebound
 from .._core.device import at_least_float32
 from .._core.isolation import isolated
-from .._core.sample import Call, LossSample, Sample
+from .._core.sample import Call, Sample
 from ..layers import Layer
-from . import exact, validation
+from ..reductions.expectation import Expectation
+from . import exact
+from .chain import Chain, checked, scalar
 
 
 class Estimator(Protocol):
     """All that an objective knows of its optimizer."""
 
-    prepares: bool
+    def run(self, call: Call) -> tuple[Tensor, Any]:
+        """``f(y)`` and what was drawn. Backward leaves the method's direction and a record."""
 
-    def prepare(self, call: Call) -> Any:
-        """Make any pass that must come before the main one."""
-
-    def track(self, call: Call, sample: Sample, prepared: Any) -> Tensor:
-        """Return ``f(y)``, whose backward leaves the method's direction and records the batch."""
+    def note_untracked(self, value: Tensor) -> None:
+        """``value`` was computed in eval mode, and has a graph."""
 
 
 class CompositionalObjective(nn.Module):
@@ -37,6 +38,17 @@ class CompositionalObjective(nn.Module):
         outer: ``f``. Takes ``y``, and the sample's context if it has one, and returns a scalar.
         num_keys: The number of keys, if ``inner`` returns ``Sample(keys=)``.
 
+    Attributes:
+        later_stages: What follows ``inner`` in a ``NestedObjective``: functions and layers.
+        shared_samples: Whether a reduction that uses an earlier one gets the same samples. The
+            slope in the earlier one is then averaged over steps, which removes a bias.
+        runs_model: False for a criterion, which is given the model's output.
+        smooth_levels: For ``NSSD``: the levels, from 0, whose ``y`` feeds a smooth function.
+        jointly_convex: True if the objective is the least, over a threshold that its statistics
+            find, of a mean that is convex in both. ``SSD`` and ``NSSD`` then take it.
+        statistics_depend_on: The names of the number attributes that change what is averaged.
+            Once one has moved by 2%, in a run or across a checkpoint, tracking starts afresh.
+
     Example:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> objective = tc.CompositionalObjective(lambda w: x - w, lambda y: y**2)
@@ -47,17 +59,15 @@ class CompositionalObjective(nn.Module):
         (tensor(-2.), tensor([1.]))
     """
 
+    later_stages: Sequence[Callable[..., Any]] = ()
+    shared_samples = True
+    runs_model = True
+    smooth_levels: Sequence[int] = ()
+    jointly_convex = False
+    statistics_depend_on: Sequence[str] = ()
+
     _estimator: Estimator | None = None
     _warned_of_bias = False
-
-    # What estimators read; estimators/protocols.py explains each.
-    _levels = 1
-    _shared_samples = False
-    _runs_model = True
-    _reads_estimate = False
-    _has_closed_form = False
-    _smooth_levels: tuple[int, ...] = ()
-    _num_terms: int | None = None
 
     def __init__(
         self,
@@ -70,14 +80,13 @@ class CompositionalObjective(nn.Module):
         for name, function in (("inner", inner), ("outer", outer)):
             if function is not None:
                 checks.function(name, function, "a function or a module")
-            elif getattr(type(self), name) is getattr(CompositionalObjective, name):
+            elif not self._defines(name) and (
+                name == "inner" or not self._defines("reduce_sample")
+            ):
                 raise TypeError(f"{name} is missing. Pass {name}=, or define it in a subclass.")
         self.inner_fn = inner
         self.outer_fn = outer
         self.num_keys = None if num_keys is None else checks.count("num_keys", num_keys)
-        self._layers: dict[int, Layer] = {}
-        if isinstance(outer, Layer):
-            self._layers[self._levels - 1] = outer
 
     def inner(self, *args: Any, **kwargs: Any) -> Tensor | Sample:
         """``g`` for each sample of a batch."""
@@ -89,6 +98,31 @@ class CompositionalObjective(nn.Module):
         assert self.outer_fn is not None
         return self.outer_fn(y, *context)
 
+    def reduce_sample(self, E: Expectation, sample: Sample) -> Tensor:
+        """The objective, as a formula of what ``inner`` gave: by default ``outer(E.mean(...))``.
+
+        Override it to take other reductions. ``CSAGA``, ``VRSCPG``, ``SSD`` and ``NSSD`` then need
+        ``as_plain_means``.
+        """
+        return self._chain().reduce(E, sample)
+
+    def summarize_statistics(self, statistics: list[dict[str, Tensor]]) -> Any:
+        """``optimizer.estimate`` and ``inner_mean``: by default each reduction's ``"y"``.
+
+        There is one dict a reduction. That of ``mean_by`` also has ``"shares"``, and that of
+        ``quantile`` has ``"mean"`` and ``"spread"``, the mean absolute deviation.
+        """
+        found = tuple(statistic["y"] for statistic in statistics)
+        return found[0] if len(found) == 1 else found
+
+    def as_plain_means(self, sample: Sample) -> Sample:
+        """For the methods that keep one plain mean: the ``g`` whose mean ``outer`` takes.
+
+        If ``g`` depends on statistics, define ``as_plain_means_given(sample, statistics)`` in its
+        place. ``VRSCPG`` passes it the exact ones of its snapshot.
+        """
+        return sample
+
     def forward(self, *args: Any, index: Any = None, **kwargs: Any) -> Tensor:
         """In training, ``f(y)``, whose backward leaves the optimizer's direction in ``.grad``.
 
@@ -96,41 +130,38 @@ class CompositionalObjective(nn.Module):
         gives each sample's position in the data set, for the methods that need it.
         """
         call = make_call(args, kwargs, index)
-        estimator = self._estimator
-        learning = self.training and torch.is_grad_enabled()
+        estimator, learning = self._estimator, torch.is_grad_enabled()
+        if learning and self.training and estimator is not None:
+            return _as_losses(*estimator.run(call))
+        drawn = self._draw(call)
+        value = self._batch_value(drawn)
         if learning and estimator is not None:
-            prepared = estimator.prepare(call) if estimator.prepares else None
-            sample = self._draw(call, tracked=True)
-            value = estimator.track(call, sample, prepared)
-        else:
-            sample = self._draw(call)
-            value = self._batch_value(sample)
-            if learning and not self._warned_of_bias:
-                self._warn_of_bias()
-        return _as_losses(value, sample)
+            estimator.note_untracked(value)
+        elif learning and self.training and not self._warned_of_bias:
+            self._warn_of_bias()
+        return _as_losses(value, drawn)
 
     @torch.compiler.disable
     def evaluate(self, batches: Iterable[Any]) -> Tensor:
-        """The exact objective over an iterable of batches.
+        """The exact objective over an iterable of batches, however they are cut.
 
-        A tuple or list is unpacked into arguments; any other batch is the one argument. The
-        model stays in its mode, and its buffers and torch's random state are left as they were.
-        With a context or keys, ``outer`` is averaged over the batches, weighted by their sizes.
+        A tuple or list is unpacked into arguments. So is a dict, unless the objective takes it
+        whole. The model stays in its mode, and its buffers and torch's random state are left as
+        they were. If the result would depend on the cut, there is a warning.
         """
         with torch.no_grad(), isolated():
-            samples = exact.Samples(self._draw, batches, self._levels)
-            return _as_losses(self._exact_value(samples), samples.last)
+            source = exact.Source(self._draw, self._calls, batches)
+            return _as_losses(exact.value(self._reduce, source), source.last)
 
     @torch.compiler.disable
     def inner_mean(self, batches: Iterable[Any]) -> Tensor | tuple[Tensor, ...]:
         """The exact ``E[g]`` over an iterable of batches, in the form of ``optimizer.estimate``.
 
-        That is one tensor, or one for each level of a nested objective. A key that never occurs
-        has a row of NaN.
+        That is one tensor, or one for each reduction. A key that never occurs has a row of NaN.
         """
         with torch.no_grad(), isolated():
-            means = self._exact_means(exact.Samples(self._draw, batches, self._levels))
-        return means[0] if len(means) == 1 else tuple(means)
+            source = exact.Source(self._draw, self._calls, batches)
+            return self.summarize_statistics(exact.statistics(self._reduce, source))
 
     def __getstate__(self) -> dict[str, Any]:
         # A copied model must not drag its optimizer along. A copied optimizer attaches itself.
@@ -138,46 +169,49 @@ class CompositionalObjective(nn.Module):
         state.pop("_estimator", None)
         return state
 
-    def _draw(self, call: Call, tracked: bool = False) -> Sample:
-        return validation.sample(self.inner(*call.args, **call.kwargs), "inner", self.num_keys)
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(rebound(self.__getstate__(), memo, owner=self))
+        return twin
 
-    def _draw_losses(self, call: Call) -> Tensor:
-        raise NotImplementedError
+    def _defines(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(CompositionalObjective, name)
 
-    def _stage(self, level: int, y: Tensor, context: Any, dual: Tensor | None = None) -> Sample:
-        raise NotImplementedError
+    def _chain(self) -> Chain:
+        last = self.outer_fn if isinstance(self.outer_fn, Layer) else self.outer
+        return Chain(self.later_stages, last, self.num_keys)
 
-    def _given(self, sample: Sample, previous: Tensor | None, join: Callable[..., Any]) -> Sample:
-        raise NotImplementedError
+    def _draw(self, call: Call) -> Any:
+        """Run the model."""
+        return checked(self.inner(*call.args, **call.kwargs), "inner", call.sample_index)
 
-    def _closed_form(self, y: Tensor, features: Tensor) -> tuple[Tensor | float, Tensor]:
-        raise NotImplementedError
+    @torch.compiler.disable
+    def _reduce(self, E: Expectation, drawn: Any) -> Tensor:
+        return scalar(self.reduce_sample(E, drawn), "outer")
 
-    def _term_slopes(self, y: Tensor, term_index: Tensor) -> Tensor:
-        raise NotImplementedError
+    def _batch_value(self, drawn: Any) -> Tensor:
+        with Expectation() as E:
+            return self._reduce(E, drawn)
 
-    def _value(self, y: Tensor, context: Any, dual: Tensor | None = None) -> Tensor:
-        y = self._through_layer(self._levels - 1, y, dual)
-        if isinstance(self.outer_fn, Layer):
-            value = y if context is None else y + context
-        else:
-            value = self.outer(y) if context is None else self.outer(y, context)
-        return validation.scalar(value)
+    def _calls(self, batches: Iterable[Any], device: torch.device | None = None) -> Iterator[Call]:
+        return calls(batches, device, self._takes_whole)
 
-    def _through_layer(self, level: int, y: Tensor, dual: Tensor | None) -> Tensor:
-        layer = self._layers.get(level)
-        if layer is None:
-            return y
-        return layer(y) if dual is None else layer._linearized(y, dual)
-
-    def _batch_value(self, sample: Sample) -> Tensor:
-        return exact.batch_value(self, sample)
-
-    def _exact_means(self, samples: exact.Samples) -> list[Tensor]:
-        return exact.means(self, samples)
-
-    def _exact_value(self, samples: exact.Samples) -> Tensor:
-        return exact.value(self, samples)
+    def _takes_whole(self, batch: Mapping[str, Any]) -> bool:
+        """Whether a dict batch is one argument. No signature shows that, so it is tried."""
+        with torch.no_grad(), isolated():
+            try:
+                self._batch_value(self._draw(Call((batch,), {})))
+            except Exception as whole:
+                try:
+                    self._batch_value(self._draw(make_call((), dict(batch), None)))
+                except Exception as unpacked:
+                    raise TypeError(
+                        f"batches hold dicts, which the objective takes neither whole ({whole!r}) "
+                        f"nor as keywords ({unpacked!r}). Give its function the dict's keys as "
+                        "arguments, or pass tuples."
+                    ) from unpacked
+                return False
+        return True
 
     @torch.compiler.disable
     def _warn_of_bias(self) -> None:
@@ -190,8 +224,9 @@ class CompositionalObjective(nn.Module):
         )
 
 
-def _as_losses(value: Tensor, sample: Sample) -> Tensor:
+def _as_losses(value: Tensor, drawn: Any) -> Tensor:
     """A risk works in float64, but answers in the precision of its losses."""
-    if isinstance(sample, LossSample) and value.dtype != sample.losses.dtype:
-        return value.to(at_least_float32(sample.losses.dtype))
+    losses = drawn.losses if isinstance(drawn, Sample) else None
+    if losses is not None and value.dtype != losses.dtype:
+        return value.to(at_least_float32(losses.dtype))
     return value

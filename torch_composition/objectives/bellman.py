@@ -5,11 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core import checks
-from .._core.sample import Sample
-from .._core.simplex import project_simplex
-from . import validation
-from .base import CompositionalObjective
+from torch_composition import CompositionalObjective, Sample, checks, prox
 
 
 class BellmanResidual(CompositionalObjective):
@@ -30,8 +26,9 @@ class BellmanResidual(CompositionalObjective):
         value_fn: ``V``: takes a batch of states and returns one value for each.
         discount: ``γ`` in [0, 1].
         num_states: The number of distinct keys.
-        smoothing: ``ε > 0``. The minimum is ``min_p ⟨p, q⟩ + ε (‖p‖² − 1) / 2`` over the simplex,
-            which is smooth, and exact where the best action leads by ``ε`` or more.
+        smoothing: ``ε ≥ 0``, in the units of the costs. The minimum is
+            ``min_p ⟨p, q⟩ + ε (‖p‖² − 1) / 2`` over the simplex, which for ``ε > 0`` is smooth, and
+            exact where the best action leads by ``ε`` or more.
 
     Example:
         >>> V = torch.tensor([2.0, 0.0])
@@ -41,18 +38,20 @@ class BellmanResidual(CompositionalObjective):
         tensor(0.)
     """
 
+    statistics_depend_on = ("discount",)
+
     def __init__(
         self,
         value_fn: Callable[[Tensor], Tensor],
         discount: float,
         num_states: int,
-        smoothing: float = 0.01,
+        smoothing: float = 0.0,
     ) -> None:
         super().__init__(num_keys=checks.count("num_states", num_states))
         checks.function("value_fn", value_fn, "a function from states to values")
         self.value_fn = value_fn
         self.discount = checks.number("discount", discount, at_least=0, at_most=1)
-        self.smoothing = checks.number("smoothing", smoothing, above=0)
+        self.smoothing = checks.number("smoothing", smoothing, at_least=0)
 
     def inner(
         self,
@@ -78,7 +77,7 @@ class BellmanResidual(CompositionalObjective):
                     f"{name} has shape {tuple(given.shape)}. Pass {tuple(shape)}, to match cost."
                 )
         states = torch.cat([state, next_state.flatten(0, cost.ndim - 1)])
-        values = validation.one_per_sample(self.value_fn(states), "value_fn")
+        values = checks.one_per_sample(self.value_fn(states), "value_fn")
         here, there = values[: len(state)], values[len(state) :].view(cost.shape)
         if done is not None:
             there = there.masked_fill(done.bool(), 0)
@@ -86,8 +85,10 @@ class BellmanResidual(CompositionalObjective):
         return Sample(errors, keys=state if key is None else key)
 
     def outer(self, y: Tensor) -> Tensor:
-        if y.ndim == 2:
+        if y.ndim == 2 and not self.smoothing:
+            y = y.amin(1)
+        elif y.ndim == 2:
             # The minimiser's own derivative drops out of the gradient, so it can be detached.
-            policy = project_simplex(-y.detach() / self.smoothing)
+            policy = prox.Simplex(dim=1)(-y.detach() / self.smoothing, 0.0)
             y = (policy * y).sum(1) + self.smoothing / 2 * (policy.square().sum(1) - 1)
         return y.square().mean()

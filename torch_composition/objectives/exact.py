@@ -1,115 +1,217 @@
-"""An objective's value without tracking: on one batch, or exactly over many."""
+"""An objective's exact value over many batches: one pass for each level of dependence."""
 
+import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from .._core import checks
-from .._core.batches import calls
-from .._core.device import at_least_float32, widest_float
-from .._core.means import RunningMean, batch_mean, first_occurrence, key_means, mix, per_row
-from .._core.sample import Call, Sample
+from .._core.device import widest_float
+from .._core.sample import Call
+from ..reductions.base import Reduction, Rows, Statistic
+from ..reductions.expectation import Expectation, changed_sequence
+from . import joining
+from .provisional import Provisional
 
-if TYPE_CHECKING:
-    from .base import CompositionalObjective
+Reduce = Callable[[Expectation, Any], Tensor]
 
 
-class Samples:
-    """The first stage's sample for each batch, as often as an objective needs to go over them."""
+class Source:
+    """What the objective draws from each batch, as often as it needs to go over them."""
 
-    last: Sample
+    last: Any
 
-    def __init__(self, draw: Callable[[Call], Sample], batches: Iterable[Any], levels: int) -> None:
-        self.draw, self.batches, self.levels = draw, batches, levels
-        self.kept: list[Sample] = []
+    def __init__(
+        self,
+        draw: Callable[[Call], Any],
+        calls: Callable[[Iterable[Any]], Iterator[Call]],
+        batches: Iterable[Any],
+    ) -> None:
+        self.read = lambda: joining.joined(map(draw, calls(batches)))
+        self.kept: list[Any] | None = [] if isinstance(batches, Iterator) else None
+        self.spent, self.length = False, 0
 
-    def __iter__(self) -> Iterator[Sample]:
-        if self.kept:
+    def release(self) -> None:
+        """Stop keeping what an iterator gives: no second pass is in sight."""
+        self.spent, self.kept = self.spent or self.kept is not None, None
+
+    def __iter__(self) -> Iterator[Any]:
+        if self.length and self.spent:
+            raise ValueError(
+                "batches can be read only once, but this objective uses each batch outside its "
+                "reductions, which takes a second pass. Pass a list or a DataLoader."
+            )
+        if self.length and self.kept is not None:
             yield from self.kept
             return
-        for call in calls(self.batches):
-            sample = self.last = self.draw(call)
-            # An iterator can be read only once, so keep what a later pass will need.
-            if isinstance(self.batches, Iterator) and (self.levels > 1 or _varies(sample)):
-                self.kept.append(sample)
-            yield sample
+        length = 0
+        for self.last in self.read():  # noqa: B020
+            length += 1
+            if self.kept is not None:
+                self.kept.append(self.last)
+            yield self.last
+        if self.length not in (0, length):
+            raise ValueError(
+                f"batches gave {self.length} batches and then {length}. Pass a list or a "
+                "DataLoader that gives the same data each time."
+            )
+        self.length = length
 
 
-def batch_value(objective: "CompositionalObjective", sample: Sample) -> Tensor:
-    y = _own_mean(sample)
-    for level in range(1, objective._levels):
-        sample = objective._stage(level, y, sample.context)
-        y = _own_mean(sample)
-    return objective._value(y, sample.context)
+class _Sums:
+    """Merges parts in pairs, which keeps both the rounding and the copying small."""
+
+    def __init__(self, reduction: Reduction, dtype: torch.dtype) -> None:
+        self.reduction, self.dtype = reduction, dtype
+        self.stack: list[tuple[int, Any]] = []
+
+    def add(self, rows: Rows) -> None:
+        wide = widest_float(rows.values)
+        weights = None if rows.weights is None else rows.weights.to(wide)
+        part, height = self.reduction.part(Rows(rows.values.to(wide), weights, rows.keys)), 0
+        while self.stack and self.stack[-1][0] == height:
+            part, height = self.reduction.merge(self.stack.pop()[1], part), height + 1
+        self.stack.append((height, self.reduction.compact(part)))
+
+    def statistic(self) -> Statistic:
+        part = self.stack[0][1]
+        for _, other in self.stack[1:]:
+            part = self.reduction.merge(part, other)
+        return {name: found.to(self.dtype) for name, found in self.reduction.exact(part).items()}
 
 
-def means(objective: "CompositionalObjective", samples: Samples) -> list[Tensor]:
-    found: list[Tensor] = []
-    for _ in range(objective._levels):
-        at_level = (_climb(objective, sample, found) for sample in samples)
-        if objective.num_keys is not None and not found:
-            found.append(_key_table(at_level, objective.num_keys))
-        else:
-            found.append(_pooled_mean(at_level))
-    return found
+class _Pass(Expectation):
+    """Answers with what is known, and sums up each reduction that depends on nothing else."""
+
+    mode = "exact"
+
+    def __init__(self) -> None:
+        self.known: dict[int, Statistic] = {}
+        self.sums: dict[int, _Sums] = {}
+        self.waiting: set[int] = set()  # Those that use an unknown statistic.
+        # An unknown statistic has one stand-in for all batches, so that the value should not vary.
+        self.stand_ins: dict[int, Any] = {}
+        self.provisional = Provisional()
+        self.names: list[str] | None = None
+        self.size, self.alone, self.per_sample = 1, False, False
+        self.seen: list[str] = []
+
+    def run(self, reduce: Reduce, drawn: Any, alone: bool = False) -> Tensor:
+        """With ``alone``, this batch is all the data, so each reduction is known at once."""
+        self.seen, self.alone, self._open, self.provisional.escaped = [], alone, True, False
+        with self:
+            value = self.provisional.plain(reduce(self, drawn))
+        if self.names is not None and len(self.seen) < len(self.names):
+            raise changed_sequence(len(self.seen), "missing", self.names[len(self.seen)])
+        self.names = self.seen
+        return value
+
+    def learn(self) -> bool:
+        """End a pass, and say whether every statistic is known."""
+        self.known |= {
+            k: sums.statistic() for k, sums in self.sums.items() if k not in self.waiting
+        }
+        done, self.sums, self.waiting, self.stand_ins = not self.waiting, {}, set(), {}
+        return done
+
+    def _reduce(self, reduction: Reduction, rows: Rows) -> Any:
+        position = len(self.seen)
+        if self.names is not None and self.names[position : position + 1] != [reduction.name]:
+            raise changed_sequence(position, reduction.name, (*self.names, "absent")[position])
+        self.seen.append(reduction.name)
+        self.size = self.size if position else len(rows.values)
+        self.per_sample |= reduction.per_sample
+        if position not in self.known and self.provisional.reaches(rows):
+            self.waiting.add(position)
+        rows = tree_map_only(Tensor, self.provisional.plain, rows)
+        if position not in self.known and position not in self.waiting:
+            self.sums.setdefault(position, _Sums(reduction, rows.values.dtype)).add(rows)
+            if self.alone:
+                self.known[position] = self.sums.pop(position).statistic()
+        if position in self.known:
+            return tree_map_only(Tensor, Tensor.clone, reduction.answer(rows, self.known[position]))
+        if position not in self.stand_ins or reduction.per_sample:
+            self.stand_ins[position] = reduction.of_batch(rows)
+        return tree_map_only(Tensor, self.provisional.mark, self.stand_ins[position])
+
+    def _weights(self, weights: Any, values: Tensor) -> Tensor:
+        if isinstance(weights, Tensor) and self.provisional.reaches([weights]):
+            weights = (
+                weights.float().nan_to_num().clamp(min=0)
+            )  # A stand-in may make them anything.
+        return checks.weights(weights, values)
 
 
-def value(objective: "CompositionalObjective", samples: Samples) -> Tensor:
-    *below, y = means(objective, samples)
-    if not _varies(_climb(objective, samples.last, below)):
-        return objective._value(y, None)
-    total, count = torch.zeros((), dtype=widest_float(y), device=y.device), 0
-    for first in samples:
-        sample = _climb(objective, first, below)
-        part = objective._value(_rows(y, sample), sample.context)
-        total, count = total + part.to(total.dtype) * len(first.values), count + len(first.values)
-    return (total / count).to(part.dtype)
+def statistics(reduce: Reduce, source: Source) -> list[Statistic]:
+    E, _ = _solve(reduce, source)
+    return [E.known[position] for position in range(len(E.known))]
 
 
-def _pooled_mean(samples: Iterable[Sample]) -> Tensor:
-    running = RunningMean()
-    for sample in samples:
-        running.add(sample.values, sample.log)
-    return running.mean.to(at_least_float32(sample.values.dtype))
+def statistics_of(reduce: Reduce, drawn: Any) -> list[Statistic]:
+    E = _Pass()
+    E.run(reduce, drawn, alone=True)
+    return list(E.known.values())
 
 
-def _key_table(samples: Iterable[Sample], num_keys: int) -> Tensor:
-    table = None
-    for sample in samples:
-        values, keys = sample.values, sample.keys
-        assert keys is not None
-        new, weights = key_means(keys, values.to(widest_float(values)), None, sample.log)
-        if table is None:
-            table, counts = new.new_zeros(num_keys, *new.shape[1:]), new.new_zeros(num_keys)
-        checks.same_shape(new, table, leading=1)
-        # One row speaks for each key, or its gradient would be counted for every repeat.
-        first = first_occurrence(keys) == torch.arange(len(keys), device=keys.device)
-        keys, new, weights = keys[first], new[first], (torch.ones_like(first) * weights)[first]
-        counts[keys] += weights
-        table[keys] = mix(table[keys], new, per_row(weights / counts[keys], new), sample.log)
-    assert table is not None
-    table = table.masked_fill(per_row(counts == 0, table), torch.nan)
-    return table.to(at_least_float32(values.dtype))
+def value(reduce: Reduce, source: Source) -> Tensor:
+    E, result = _solve(reduce, source)
+    if result is not None:
+        return result
+    # The value uses a batch beside its statistics, so the best that can be done is to average it.
+    found, sizes, first_two = [], [], []
+    for drawn in source:
+        found.append(E.run(reduce, drawn))
+        sizes.append(E.size)
+        first_two += [drawn][: 2 - len(first_two)]
+    values = torch.stack(found)
+    if (values == values[0]).all() or not values.isfinite().all():
+        return values[values.isfinite().int().argmin()]
+    shares = values.new_tensor(sizes, dtype=widest_float(values))
+    both = joining.blended(first_two)
+    mean_of_two = (values[:2] * shares[:2]).sum() / shares[:2].sum()
+    tolerance = torch.finfo(values.dtype).eps ** 0.5 * values[:2].abs().max()
+    if both is None or (E.run(reduce, both) - mean_of_two).abs() > tolerance:
+        warnings.warn(
+            "evaluate averaged the objective over the batches, as it uses each batch outside its "
+            "reductions. The result may depend on how the data is cut. For an exact one, take "
+            "every mean with E in a Formula, or pass the data as one batch.",
+            stacklevel=4,
+        )
+    return ((values * shares).sum() / shares.sum()).to(values.dtype)
 
 
-def _climb(objective: "CompositionalObjective", sample: Sample, below: list[Tensor]) -> Sample:
-    for level, y in enumerate(below, start=1):
-        sample = objective._stage(level, _rows(y, sample), sample.context)
-    return sample
+def _solve(reduce: Reduce, source: Source) -> tuple[_Pass, Tensor | None]:
+    """Every statistic, and the value if those alone decide it."""
+    E = _Pass()
+    while True:
+        steady, reference = True, None
+        for drawn, alone in _with_lookahead(source):
+            found = E.run(reduce, drawn, alone)
+            if alone:
+                return E, found
+            reference = found if reference is None else reference
+            steady = steady and bool(found == reference) and not joining.has_context(drawn)
+            if not (source.length or E.waiting or E.per_sample or joining.has_context(drawn)):
+                source.release()
+        if E.learn():
+            break
+    # An undefined stand-in shows nothing either way. Without a second pass, trust the formula.
+    if steady or (source.spent and reference is not None and reference.isnan()):
+        return E, E.run(reduce, source.last)
+    return E, None
 
 
-def _own_mean(sample: Sample) -> Tensor:
-    if sample.keys is None:
-        return batch_mean(sample.values, sample.log)
-    return key_means(sample.keys, sample.values, getattr(sample, "mask", None), sample.log)[0]
-
-
-def _rows(y: Tensor, sample: Sample) -> Tensor:
-    return y if sample.keys is None else y[sample.keys]
-
-
-def _varies(sample: Sample) -> bool:
-    """Whether the next function sees more of this batch than the mean."""
-    return sample.context is not None or sample.keys is not None
+def _with_lookahead(items: Iterable[Any]) -> Iterator[tuple[Any, bool]]:
+    """Each item, and whether it is the only one."""
+    stream = iter(items)
+    ahead = deque(islice(stream, 2))
+    alone = len(ahead) == 1
+    while ahead:
+        yield ahead.popleft(), alone
+    for item in stream:
+        yield item, False

@@ -7,10 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import checks
-from .._core.sample import Call, Sample
-from . import validation
-from .base import CompositionalObjective
+from torch_composition import CompositionalObjective, Sample, checks
 
 
 class FiniteSumObjective(CompositionalObjective):
@@ -34,8 +31,6 @@ class FiniteSumObjective(CompositionalObjective):
         tensor(1.)
     """
 
-    _num_terms: int
-
     def __init__(
         self,
         inner: Callable[..., Tensor | Sample],
@@ -45,12 +40,12 @@ class FiniteSumObjective(CompositionalObjective):
         super().__init__(inner)
         checks.function("terms", terms, "a function of y and term_index")
         self.terms = terms
-        self._num_terms = checks.count("num_terms", num_terms)
+        self.num_terms = checks.count("num_terms", num_terms)
 
     def outer(self, y: Tensor, term_index: Any = None) -> Tensor:
         if term_index is None:
-            term_index = torch.arange(self._num_terms, device=y.device)
-        values = validation.one_per_sample(self.terms(y, term_index), "terms")
+            term_index = torch.arange(self.num_terms, device=y.device)
+        values = checks.one_per_sample(self.terms(y, term_index), "terms")
         if len(values) != len(term_index):
             raise ValueError(
                 f"terms gave {len(values)} values for {len(term_index)} indices. "
@@ -58,20 +53,20 @@ class FiniteSumObjective(CompositionalObjective):
             )
         return values.mean()
 
-    def _draw(self, call: Call, tracked: bool = False) -> Sample:
-        kwargs = dict(call.kwargs)
-        chosen = kwargs.pop("term_index", None)
-        sample = super()._draw(call._replace(kwargs=kwargs))
+    def inner(self, *args: Any, term_index: Any = None, **kwargs: Any) -> Sample:
+        result = super().inner(*args, **kwargs)
+        sample = result if isinstance(result, Sample) else Sample(result)
         if sample.context is not None:
             raise ValueError(
                 "inner gave a context, which terms can't take. Return the values alone."
             )
-        if chosen is None:
+        if term_index is None:
             return sample
         chosen = checks.indices(
-            "term_index", chosen, rows=None, limit=self._num_terms, limit_name="num_terms"
+            "term_index", term_index, rows=None, limit=self.num_terms, limit_name="num_terms"
         )
         return replace(sample, context=chosen.to(sample.values.device))
 
-    def _term_slopes(self, y: Tensor, term_index: Tensor) -> Tensor:
+    def term_slopes(self, y: Tensor, term_index: Tensor) -> Tensor:
+        """Each listed term's gradient in ``y``. With ``num_terms``, it gives ``CSAGA`` its table."""
         return torch.func.jacrev(lambda y: self.terms(y, term_index).reshape(-1))(y)

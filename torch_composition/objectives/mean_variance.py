@@ -1,18 +1,28 @@
 """The risks that depend on the mean and the variance of the loss."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .._core import checks, device
-from .risk import LossFn, MomentRisk
+from torch_composition import Risk, Sample, checks
+
+LossFn = Callable[..., Tensor | Sample]
 
 
-class MeanVariance(MomentRisk):
+class _MomentRisk(Risk):
+    def inner(self, *args: Any, **kwargs: Any) -> Sample:
+        sample = super().inner(*args, **kwargs)
+        sample.values = torch.stack([sample.values, sample.values * sample.values], 1)
+        return sample
+
+
+class MeanVariance(_MomentRisk):
     """``E h + λ Var h`` of the per-sample loss ``h``. It tracks ``y = (E h, E h²)``.
 
     Args:
-        loss_fn: Takes the arguments of the call and returns one loss a sample; larger is worse.
-            With ``None``, the risk is called on the losses themselves.
+        loss_fn: As for ``Risk``.
         risk_aversion: ``λ ≥ 0``.
 
     Example:
@@ -28,19 +38,12 @@ class MeanVariance(MomentRisk):
         mean, square = y.unbind()
         return mean + self.risk_aversion * (square - mean * mean)
 
-    def _closed_form(self, y: Tensor, features: Tensor) -> tuple[Tensor | float, Tensor]:
-        (mean, square), aversion, size = device.numbers(y), self.risk_aversion, features.shape[0]
-        # (1 + 2 λ (h − E h)) / size, in one kernel.
-        offset = (1 - 2 * aversion * mean) / size
-        weights = torch.rsub(features.select(1, 0), offset, alpha=-2 * aversion / size)
-        return mean + aversion * (square - mean * mean), weights
 
-
-class MeanStd(MomentRisk):
+class MeanStd(_MomentRisk):
     """``E h + λ sqrt(Var h)`` of the per-sample loss ``h``. It tracks ``y = (E h, E h²)``.
 
     Args:
-        loss_fn: As for ``MeanVariance``.
+        loss_fn: As for ``Risk``.
         risk_aversion: ``λ ≥ 0``.
 
     Example:
@@ -53,18 +56,18 @@ class MeanStd(MomentRisk):
         self.risk_aversion = checks.number("risk_aversion", risk_aversion, at_least=0)
 
     def outer(self, y: Tensor) -> Tensor:
-        mean, deviation = self._mean_and_deviation(y)
+        mean, deviation = _mean_and_deviation(y)
         return mean + self.risk_aversion * deviation
 
 
-class SharpeRatio(MomentRisk):
+class SharpeRatio(_MomentRisk):
     """``(E h + risk_free) / sqrt(Var h)``: minus the Sharpe ratio of the return ``−h``.
 
     It is not annualised. Constant losses have no ratio, and give 0 with a zero gradient. It
     tracks ``y = (E h, E h²)``.
 
     Args:
-        loss_fn: As for ``MeanVariance``: minus each period's return.
+        loss_fn: As for ``Risk``: minus each period's return.
         risk_free: The risk-free return of one period, in the units of the losses.
 
     Example:
@@ -77,7 +80,15 @@ class SharpeRatio(MomentRisk):
         self.risk_free = checks.number("risk_free", risk_free)
 
     def outer(self, y: Tensor) -> Tensor:
-        mean, deviation = self._mean_and_deviation(y)
+        mean, deviation = _mean_and_deviation(y)
         constant = deviation == 0
         ratio = (mean + self.risk_free) / deviation.masked_fill(constant, 1)
         return ratio.masked_fill(constant, 0)
+
+
+def _mean_and_deviation(y: Tensor) -> tuple[Tensor, Tensor]:
+    mean, square = y.unbind()
+    variance = square - mean * mean
+    # Below a few roundings of E h², the difference is noise and the losses are constant.
+    constant = variance <= 8 * torch.finfo(y.dtype).eps * square.detach().abs()
+    return mean, variance.masked_fill(constant, 1).sqrt().masked_fill(constant, 0)

@@ -1,15 +1,11 @@
 """Objectives with several expectations, one inside the next."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor, nn
 
-from .._core import checks
-from .._core.sample import Sample
-from ..layers import Layer
-from . import validation
-from .base import CompositionalObjective
+from torch_composition import CompositionalObjective, Sample, checks
+from torch_composition.layers import Layer
 
 
 class NestedObjective(CompositionalObjective):
@@ -47,32 +43,18 @@ class NestedObjective(CompositionalObjective):
         num_keys: int | None = None,
         shared_samples: bool = False,
     ) -> None:
-        functions: list[Callable[..., Tensor | Sample]] = []
-        layers: dict[int, Layer] = {}
         for position, stage in enumerate(stages):
             checks.function(f"stages[{position}]", stage, "functions, and outer= by name")
-            if not isinstance(stage, Layer):
-                functions.append(stage)
-                continue
-            following = stages[position + 1] if position + 1 < len(stages) else outer
-            if not functions or isinstance(following, Layer):
+            following = (*stages, outer)[position + 1]
+            if isinstance(stage, Layer) and (not position or isinstance(following, Layer)):
                 raise ValueError(
                     f"stages[{position}] is a layer, which must follow a stage and can't be "
                     "followed by another layer. Put a stage next to it."
                 )
-            layers[len(functions) - 1] = stage
-        if not functions:
+        if not stages:
             raise ValueError("stages is empty. Pass at least one function.")
-        self._levels = len(functions)
-        super().__init__(functions[0], outer, num_keys=num_keys)
-        self._layers.update(layers)
-        self._shared_samples = bool(shared_samples)
-        self._stages = functions
+        super().__init__(stages[0], outer, num_keys=num_keys)
+        self.later_stages = list(stages[1:])
+        self.shared_samples = bool(shared_samples)
         # Registered so that their parameters and modes follow the objective's.
-        self.stage_modules = nn.ModuleList(f for f in functions[1:] if isinstance(f, nn.Module))
-
-    def _stage(self, level: int, y: Tensor, context: Any, dual: Tensor | None = None) -> Sample:
-        y = self._through_layer(level - 1, y, dual)
-        stage = self._stages[level]
-        result = stage(y) if context is None else stage(y, context)
-        return validation.sample(result, f"stage {level}", num_keys=None)
+        self.stage_modules = nn.ModuleList(f for f in stages[1:] if isinstance(f, nn.Module))

@@ -7,14 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import checks, device
-from .._core.autograd import with_value
-from .._core.sample import Call, MaskedSample, Sample
-from . import exact, validation
-from .base import CompositionalObjective
+from torch_composition import CompositionalObjective, Expectation, Sample, checks
 
 # The exact value compares every pair, this many at a time: 32 MB of float64.
 PAIRS_AT_ONCE = 2**22
+UNLABELLED = -100  # The ignore_index of torch's losses.
 
 
 class PartialAUC(CompositionalObjective):
@@ -25,8 +22,10 @@ class PartialAUC(CompositionalObjective):
     Learning with Non-Convex Convergence Guarantee"). It tracks one log-mean for each positive.
 
     Call it with the arguments of ``score_fn``, then the labels, and in training the samples'
-    positions: ``objective(x, label, index=index)``. A label above 0 is positive. A batch that
-    lacks either class gives 0 and moves nothing. ``evaluate`` keeps one score a sample.
+    positions: ``objective(x, label, index=index)``. A label above 0.5 is positive, so 0/1,
+    −1/1, bool and smoothed labels all work. A label of −100 or NaN leaves its sample out. A batch
+    that lacks either class gives 0 and no gradient, though momentum and weight decay still act.
+    ``evaluate`` keeps one score a sample.
 
     Args:
         score_fn: Returns one score a sample, usually after a sigmoid. With ``None``, the
@@ -34,6 +33,7 @@ class PartialAUC(CompositionalObjective):
         num_samples: The size of the training set.
         temperature: ``τ > 0``. Smaller values stress lower false-positive rates.
         margin: The lead that a positive should have over a negative.
+        positive_label: If given, this label alone is positive: 2, say, for the labels 1 and 2.
 
     Example:
         >>> batch = torch.tensor([0.5, 0.0]), torch.tensor([1, 0])
@@ -42,6 +42,8 @@ class PartialAUC(CompositionalObjective):
     """
 
     num_keys: int
+    shared_samples = False
+    statistics_depend_on = ("temperature", "margin")
 
     def __init__(
         self,
@@ -50,6 +52,7 @@ class PartialAUC(CompositionalObjective):
         num_samples: int,
         temperature: float = 1.0,
         margin: float = 1.0,
+        positive_label: float | None = None,
     ) -> None:
         super().__init__(num_keys=checks.count("num_samples", num_samples))
         if score_fn is not None:
@@ -57,96 +60,96 @@ class PartialAUC(CompositionalObjective):
         self.score_fn = score_fn
         self.temperature = checks.number("temperature", temperature, above=0)
         self.margin = checks.number("margin", margin, at_least=0)
-        self._runs_model = score_fn is not None
+        self.runs_model = score_fn is not None
+        self.positive_label = positive_label
+        if positive_label is not None:
+            checks.number("positive_label", positive_label)
 
     def inner(self, *args: Any, **kwargs: Any) -> Sample:
-        """The scores, with the mask of the positives as context. Pairs are formed from these."""
-        if len(args) < 2 or (self.score_fn is None and len(args) > 2):
+        """The scores, with the masks of the positives and the negatives as context."""
+        if "label" in kwargs:
+            args = (*args, kwargs.pop("label"))
+        if len(args) + len(kwargs) < 2 or not args or (self.score_fn is None and len(args) != 2):
             raise TypeError("PartialAUC takes the inputs, or the scores, and then the labels.")
         scores = args[0] if self.score_fn is None else self.score_fn(*args[:-1], **kwargs)
-        scores = validation.one_per_sample(scores, "score_fn")
+        if isinstance(scores, Tensor) and isinstance(args[-1], Tensor) and args[-1].numel() == 1:
+            scores = torch.atleast_1d(scores)  # A batch of one, squeezed.
+        scores = checks.one_per_sample(scores, "score_fn")
         if not isinstance(args[-1], Tensor) or args[-1].numel() != len(scores):
             raise ValueError(f"label must be a tensor of {len(scores)} labels. Pass it last.")
-        positive = args[-1].reshape(-1).to(scores.device) > 0
-        return Sample(scores.to(device.at_least_float32(scores.dtype)), context=positive)
+        label = args[-1].reshape(-1).to(scores.device)
+        positive = label > 0.5 if self.positive_label is None else label == self.positive_label
+        negative = ~positive
+        if label.is_signed():
+            negative &= label > UNLABELLED
+        return Sample(
+            scores.to(torch.promote_types(scores.dtype, torch.float32)),
+            context=(positive, negative),
+        )
+
+    def reduce_sample(self, E: Expectation, sample: Sample) -> Tensor:
+        scores, (positive, negative) = sample.values, sample.context
+        keys, num_keys = self._keys(E, sample)
+        if checks.on_host(scores) or E.mode == "exact":
+            negatives = int(negative.sum())
+            rows, active = (positive if negatives else positive & negative).nonzero(), None
+            if E.mode == "exact" and not len(rows):
+                raise ValueError(
+                    "batches hold only one class. Pass both positives and negatives. For labels "
+                    "such as 1 and 2, pass positive_label=."
+                )
+            keys, log_negatives = keys[rows.view(-1)], math.log(max(negatives, 1))
+        else:
+            # Selecting rows would wait for the device, so give every sample a row, and mask them.
+            rows, active = (
+                torch.arange(len(scores), device=scores.device)[:, None],
+                positive & negative.any(),
+            )
+            log_negatives = negative.sum(dtype=scores.dtype).clamp(min=1).log()
+            negative = negative | ~negative.any()
+        parts = [
+            self._log_sums(scores, part, negative)
+            for part in rows.split(max(1, PAIRS_AT_ONCE // len(scores)))
+        ]
+        values = (parts[0] if len(parts) == 1 else torch.cat(parts)) - log_negatives
+        means = E.mean_given(values, keys, num_keys, log=True, weights=active)
+        return self.temperature * E.batch_mean(means, active, batch_size=len(scores))
+
+    def summarize_statistics(self, statistics: list[dict[str, Tensor]]) -> Tensor:
+        return statistics[0]["y"]
 
     def outer(self, y: Tensor, shares: Tensor | float) -> Tensor:
         return (y * shares).sum()
 
-    def _draw(self, call: Call, tracked: bool = False) -> Sample:
-        sample = self.inner(*call.args, **call.kwargs)
-        scores, positive = sample.values, sample.context
-        if call.sample_index is None:
-            if tracked:
-                raise ValueError(
-                    "index is missing: PartialAUC keeps an estimate for each positive. Pass "
-                    "index=, or wrap the data set in tc.IndexedDataset."
-                )
-            return sample
-        keys = torch.as_tensor(call.sample_index)
-        if not tracked:
-            return Sample(scores, context=positive, keys=keys)
-        keys = checks.indices(
-            "index", keys, rows=len(scores), limit=self.num_keys, limit_name="num_samples"
-        )
-        return self._paired(scores, positive, keys.to(scores.device))
-
-    def _paired(self, scores: Tensor, positive: Tensor, keys: Tensor) -> Sample:
-        """Each positive's log-mean over the batch's negatives."""
-        size = scores.shape[0]
-        rows = positive.nonzero() if device.on_host(scores) else None
-        if rows is not None and 0 < (count := rows.shape[0]) < size:
-            values = self._log_sums(scores, rows, positive) - math.log(size - count)
-            return Sample(
-                values, context=self.temperature / count, keys=keys[rows.view(-1)], log=True
+    def _keys(self, E: Expectation, sample: Sample) -> tuple[Tensor, int]:
+        """Only training is bound to the positions of the training set."""
+        size, where, limit = len(sample.values), sample.values.device, self.num_keys
+        if sample.index is None and E.mode == "train":
+            raise ValueError(
+                "index is missing: PartialAUC keeps an estimate for each positive. Pass "
+                "index=, or wrap the data set in tc.IndexedDataset."
             )
-        # Selecting rows would wait for an accelerator, so give every sample a row, and mask them.
-        negatives = (~positive).sum(dtype=scores.dtype)
-        active = positive & (negatives > 0)
-        rows = torch.arange(size, device=scores.device)[:, None]
-        values = self._log_sums(scores, rows, active) - negatives.clamp(min=1).log()
-        shares = active.to(scores.dtype) * self.temperature / active.sum().clamp(min=1)
-        return MaskedSample(values, context=shares, keys=keys, log=True, mask=active)
+        if sample.index is None or E.mode == "batch":
+            return torch.arange(size, device=where), max(size, limit)
+        if E.mode == "exact":
+            limit = max(limit, int(torch.as_tensor(sample.index).max()) + 1)
+        keys = checks.indices(
+            "index", sample.index, rows=size, limit=limit, limit_name="num_samples"
+        )
+        return keys.to(where), limit
 
-    def _log_sums(self, scores: Tensor, rows: Tensor, left_out: Tensor) -> Tensor:
+    def _log_sums(self, scores: Tensor, rows: Tensor, negative: Tensor) -> Tensor:
         """``log Σ_j exp(pair loss / τ)`` for the samples in the column ``rows``.
 
         Its Jacobian is written out, which spares the backward pass a dozen nodes.
         """
         plain = scores.detach()
-        shortfalls = (plain - plain.take(rows)).add_(self.margin).relu_()
-        losses = (shortfalls * shortfalls).div_(self.temperature).masked_fill_(left_out, -torch.inf)
+        shortfalls = (plain - plain[rows]).add_(self.margin).relu_()
+        losses = torch.where(negative, (shortfalls * shortfalls).div_(self.temperature), -torch.inf)
         top = losses.amax(1, keepdim=True)
         sums = losses.sub_(top).exp_().sum(1, keepdim=True)
         jacobian = losses.mul_(shortfalls).mul_(2 / self.temperature / sums)
         jacobian.scatter_add_(1, rows, -jacobian.sum(1, keepdim=True))
-        return with_value((jacobian * scores).sum(1), sums.log_().add_(top).view(-1))
-
-    def _batch_value(self, sample: Sample) -> Tensor:
-        own_rows = torch.arange(len(sample.values), device=sample.values.device)
-        paired = self._paired(sample.values, sample.context, own_rows)
-        return self.outer(paired.values, paired.context)
-
-    def _all_pairs(self, samples: list[Sample]) -> tuple[Tensor, Tensor]:
-        scores = torch.cat([sample.values for sample in samples])
-        positive = torch.cat([sample.context for sample in samples])
-        rows = positive.nonzero()
-        if len(rows) in (0, len(scores)):
-            raise ValueError("batches hold only one class. Pass both positives and negatives.")
-        parts = rows.split(max(1, PAIRS_AT_ONCE // len(scores)))
-        sums = torch.cat([self._log_sums(scores, part, positive) for part in parts])
-        return sums - math.log(len(scores) - len(rows)), positive
-
-    def _exact_value(self, samples: exact.Samples) -> Tensor:
-        return self.temperature * self._all_pairs(list(samples))[0].mean()
-
-    def _exact_means(self, samples: exact.Samples) -> list[Tensor]:
-        drawn = list(samples)
-        means, positive = self._all_pairs(drawn)
-        given = [sample.keys for sample in drawn if sample.keys is not None]
-        keys = torch.cat(given) if given else torch.arange(len(positive))
-        keys = checks.indices(
-            "index", keys, rows=len(positive), limit=self.num_keys, limit_name="num_samples"
-        )
-        table = means.new_full((self.num_keys,), torch.nan)
-        return [table.index_put((keys.to(means.device)[positive],), means)]
+        result = (jacobian * scores).sum(1)
+        result.data = sums.log_().add_(top).view(-1)
+        return result

@@ -1,87 +1,115 @@
-"""What the built-in risk measures share."""
+"""The base class of the risk measures."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from .._core import checks
 from .._core.device import widest_float
-from .._core.sample import Call, LossSample, Sample
-from . import validation
+from .._core.isolation import isolated
+from .._core.sample import Sample
 from .base import CompositionalObjective
-
-LossFn = Callable[..., Tensor]
 
 
 class Risk(CompositionalObjective):
-    """A risk of the losses. A subclass gives ``outer``, ``_features`` and their ``_slopes``."""
+    """A risk of per-sample losses. Subclass it, and define ``reduce_sample``, or ``outer``.
 
-    _smooth_levels: tuple[int, ...] = (0,)
+    Its ``inner`` calls ``loss_fn``, checks the result, and returns a ``Sample`` whose ``values``
+    are the losses in float64. In float32, ``E h² − (E h)²`` would be all rounding once the mean is
+    3,000 times the spread.
+
+    Args:
+        loss_fn: Takes the arguments of the call and returns one loss a sample; larger is worse.
+            It may return ``Sample(losses, weights=)``. With ``None``, the risk is called on the
+            losses themselves, or on such a ``Sample``.
+        outer: As for ``CompositionalObjective``.
+
+    Example:
+        >>> class MeanDeviation(tc.Risk):
+        ...     def reduce_sample(self, E, sample):
+        ...         mean = E.mean(sample.values, sample.weights)
+        ...         return mean + E.mean((sample.values - mean).abs(), sample.weights)
+        >>> MeanDeviation().evaluate([torch.tensor([0.0, 1.0]), torch.tensor([5.0])])
+        tensor(4.)
+    """
+
+    smooth_levels: tuple[int, ...] = (0,)
 
     def __init__(
-        self, loss_fn: LossFn | None, outer: Any = None, *, num_keys: int | None = None
+        self,
+        loss_fn: Callable[..., Tensor | Sample] | None = None,
+        outer: Callable[..., Tensor] | None = None,
     ) -> None:
         if loss_fn is not None:
             checks.function(
                 "loss_fn", loss_fn, "a function that returns one loss a sample, or None"
             )
-        super().__init__(outer=outer, num_keys=num_keys)
+        super().__init__(outer=outer)
         self.loss_fn = loss_fn
-        self._runs_model = loss_fn is not None
-        # A subclass may have changed the formula, so a closed form is never inherited.
-        self._has_closed_form = "_closed_form" in vars(type(self))
+        self.runs_model = loss_fn is not None
 
     def inner(self, *args: Any, **kwargs: Any) -> Sample:
-        losses = self._draw_losses(Call(args, kwargs))
-        return LossSample(self._features(losses), losses=losses, slopes=self._slopes)
-
-    def _features(self, losses: Tensor) -> Tensor:
-        return widened(losses)
-
-    def _slopes(self, features: Tensor) -> Tensor:
-        return torch.ones_like(features)
-
-    def _draw_losses(self, call: Call) -> Tensor:
-        args, kwargs, _ = call
         if self.loss_fn is not None:
-            losses = validation.one_per_sample(self.loss_fn(*args, **kwargs), "loss_fn")
-            if losses.shape[0] == 1:
-                validation.batch_of_one(args, "loss_fn")
-            return losses
-        if len(args) != 1 or kwargs:
+            result, name = self.loss_fn(*args, **kwargs), "loss_fn"
+        elif len(args) == 1 and not kwargs:
+            result, name = args[0], "the loss"
+        else:
             raise TypeError(
                 f"{type(self).__name__} has loss_fn=None, so it takes the per-sample losses as one "
                 "positional argument. Pass those, or give it a loss_fn that takes the batch."
             )
-        return validation.one_per_sample(args[0], "the loss")
+        weights = None
+        if isinstance(result, Sample):
+            if result.context is not None or result.keys is not None or result.log:
+                raise ValueError(
+                    f"{name} is a Sample with a context, keys or log=True, which a risk has no use "
+                    "for. Give it the losses and weights= alone, or write a Formula."
+                )
+            result, weights = result.values, result.weights
+        if self.loss_fn is not None and isinstance(result, Tensor) and result.numel() == 1:
+            result = self._one_loss(result, args, kwargs)
+        return _widened(checks.one_per_sample(result, name), weights)
+
+    @torch.compiler.disable
+    def _one_loss(self, loss: Tensor, args: Any, kwargs: Any) -> Tensor:
+        """Tell a batch of one, or what a mask left of a batch, from a batch's average."""
+        given = tree_leaves((args, kwargs))
+        sizes = {each.shape[0] for each in given if isinstance(each, Tensor) and each.ndim}
+        if sizes == {1}:
+            return loss.reshape(1)
+        if loss.ndim and len(sizes) == 1:
+            with torch.no_grad(), isolated(), _Selections() as selections:
+                self.loss_fn(*args, **kwargs)  # type: ignore[misc]
+            if not selections.found:
+                raise ValueError(
+                    f"loss_fn gave one loss for a batch of {sizes.pop()}, so it has already been "
+                    "averaged. Return one loss for each sample, or if this is one sample, give it "
+                    "a batch dimension."
+                )
+        return loss
 
 
-class MomentRisk(Risk):
-    """A risk of the mean and the variance: ``y = (E h, E h²)``."""
-
-    def _features(self, losses: Tensor) -> Tensor:
-        losses = widened(losses)
-        return torch.stack([losses, losses * losses], 1)
-
-    def _slopes(self, features: Tensor) -> Tensor:
-        return torch.nn.functional.pad(2 * features[:, :1], (1, 0), value=1.0)
-
-    @staticmethod
-    def _mean_and_deviation(y: Tensor) -> tuple[Tensor, Tensor]:
-        mean, square = y.unbind()
-        # Below a few roundings of E h², the difference is noise and the losses are constant.
-        noise = 8 * torch.finfo(y.dtype).eps * square.detach().abs()
-        return mean, root(square - mean * mean, 2, noise)
+@torch.compiler.disable  # Compiled with the model, the values would not descend from the losses.
+def _widened(losses: Tensor, weights: Tensor | None) -> Sample:
+    values = losses.to(dtype=widest_float(losses))
+    if weights is not None:
+        weights = checks.weights(weights, values)
+        values = checks.without_masked(values, weights)
+    return Sample(values, weights=weights, losses=losses)
 
 
-def widened(losses: Tensor) -> Tensor:
-    """In float32, ``E h² − (E h)²`` is all rounding once the mean is 3,000 times the spread."""
-    return losses.to(dtype=widest_float(losses))
+class _Selections(TorchDispatchMode):
+    """Notes whether a mask picks rows out."""
 
+    found = False
 
-def root(value: Tensor, order: float, noise: Tensor | float = 0.0) -> Tensor:
-    """``value ** (1 / order)``; zero, with a zero subgradient, at or below ``noise``."""
-    vanishes = value <= noise
-    return (value.masked_fill(vanishes, 1) ** (1 / order)).masked_fill(vanishes, 0)
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        indices = tree_leaves(args[1:2]) if name == "index" else []
+        masked = any(getattr(index, "dtype", None) == torch.bool for index in indices)
+        self.found |= masked or name in ("nonzero", "masked_select")
+        return func(*args, **kwargs or {})

@@ -1,12 +1,13 @@
 """The mean-upper-semideviation."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
-from .._core import checks
-from .._core.sample import Sample
-from .risk import LossFn, Risk, root
+from torch_composition import Risk, Sample, checks
+
+LossFn = Callable[..., Tensor | Sample]
 
 
 class MeanSemideviation(Risk):
@@ -15,7 +16,7 @@ class MeanSemideviation(Risk):
     It has two levels, and tracks ``(E h, E (h − E h)₊^p)``.
 
     Args:
-        loss_fn: As for ``MeanVariance``.
+        loss_fn: As for ``Risk``.
         risk_aversion: ``λ ≥ 0``. The risk is coherent up to 1.
         order: ``p ≥ 1``. Order 1 is not smooth: ``NSSD`` has a guarantee for it.
 
@@ -24,8 +25,7 @@ class MeanSemideviation(Risk):
         tensor(2.5000)
     """
 
-    _levels = 2
-    _shared_samples = True
+    statistics_depend_on = ("order",)
 
     def __init__(
         self, loss_fn: LossFn | None = None, risk_aversion: float = 1.0, order: float = 2.0
@@ -33,7 +33,8 @@ class MeanSemideviation(Risk):
         super().__init__(loss_fn)
         self.risk_aversion = checks.number("risk_aversion", risk_aversion, at_least=0)
         self.order = checks.number("order", order, at_least=1)
-        self._smooth_levels = (1,) if self.order == 1 else (0, 1)
+        self.smooth_levels = (1,) if self.order == 1 else (0, 1)
+        self.later_stages = [self._excess]
 
     def inner(self, *args: Any, **kwargs: Any) -> Sample:
         sample = super().inner(*args, **kwargs)
@@ -41,7 +42,9 @@ class MeanSemideviation(Risk):
         return sample
 
     def outer(self, y: Tensor, mean: Tensor) -> Tensor:
-        return mean + self.risk_aversion * (y if self.order == 1 else root(y, self.order))
+        if self.order != 1:
+            y = (y.masked_fill(y <= 0, 1) ** (1 / self.order)).masked_fill(y <= 0, 0)
+        return mean + self.risk_aversion * y
 
-    def _stage(self, level: int, y: Tensor, context: Any, dual: Tensor | None = None) -> Sample:
-        return Sample((context - y).relu() ** self.order, context=y)
+    def _excess(self, mean: Tensor, losses: Tensor) -> Sample:
+        return Sample((losses - mean).relu() ** self.order, context=mean)

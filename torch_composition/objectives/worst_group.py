@@ -1,14 +1,14 @@
 """The loss of the worst group."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import checks
-from .._core.sample import Call, GroupSample, Sample
-from ..layers import Max
-from .risk import LossFn, Risk, widened
+from torch_composition import Expectation, Risk, Sample, checks, layers
+
+LossFn = Callable[..., Tensor | Sample]
 
 
 class WorstGroup(Risk):
@@ -16,11 +16,10 @@ class WorstGroup(Risk):
 
     Call it with the arguments of ``loss_fn`` and then the groups: ``risk(x, target, group)``, or
     ``risk(x, target, group=group)``. Groups that have not occurred are left out. It tracks
-    ``y = (E[h 1_k], P(k))``. A group's mean moves only when the group is in the batch, and its
-    frequency is counted over the whole run, so a rare group keeps its full weight.
+    ``y = (E[h 1_k], P(k))`` through ``E.mean_by``, so a rare group keeps its full weight.
 
     Args:
-        loss_fn: As for ``MeanVariance``. It doesn't get the groups.
+        loss_fn: As for ``Risk``. It doesn't get the groups.
         num_groups: Groups are integers from 0 to ``num_groups − 1``.
         temperature: ``τ ≥ 0``, in the units of the loss. The value lies within
             ``τ log(num_groups)`` of the maximum. Use 0 with ``SSD`` or ``NSSD``.
@@ -35,20 +34,44 @@ class WorstGroup(Risk):
         self, loss_fn: LossFn | None = None, *, num_groups: int, temperature: float = 0.1
     ) -> None:
         temperature = checks.number("temperature", temperature, at_least=0)
-        super().__init__(loss_fn, Max(of=_group_means) if temperature == 0 else None)
+        super().__init__(loss_fn, layers.Max(of=_group_means) if temperature == 0 else None)
         self.num_groups = checks.count("num_groups", num_groups)
         self.temperature = temperature
 
     def inner(self, *args: Any, **kwargs: Any) -> Sample:
-        call, group = _without_group(Call(args, kwargs))
-        losses = super()._draw_losses(call)
-        group = checks.indices(
-            "group", group, rows=len(losses), limit=self.num_groups, limit_name="num_groups"
+        if "group" not in kwargs:
+            if len(args) < 2:
+                raise TypeError("group is missing. Pass it as the last argument, or as group=.")
+            args, kwargs["group"] = args[:-1], args[-1]
+        group = kwargs.pop("group")
+        sample = super().inner(*args, **kwargs)
+        group = torch.as_tensor(group)
+        sample.keys = group.long() if group.dtype == torch.bool else group
+        return sample
+
+    def reduce_sample(self, E: Expectation, sample: Sample) -> Tensor:
+        means, shares = E.mean_by(
+            sample.values, sample.keys, self.num_groups, sample.weights, return_shares=True
+        )
+        return self.outer(torch.stack([means * shares, shares]))
+
+    def summarize_statistics(self, statistics: list[dict[str, Tensor]]) -> Tensor:
+        means, shares = statistics[0]["y"], statistics[0]["shares"]
+        return torch.stack([means * shares, shares])
+
+    def as_plain_means(self, sample: Sample) -> Sample:
+        losses = sample.values
+        groups = checks.indices(
+            "group",
+            sample.keys,
+            rows=len(losses),
+            limit=self.num_groups,
+            limit_name="num_groups",
         )
         columns = torch.arange(self.num_groups, device=losses.device)
-        member = group.to(losses.device)[:, None] == columns
-        values = torch.stack([widened(losses)[:, None] * member, member], 1)
-        return GroupSample(values, losses=losses, slopes=self._slopes)
+        member = groups.to(losses.device)[:, None] == columns
+        values = torch.stack([losses[:, None] * member, member], 1)
+        return Sample(values, weights=sample.weights, losses=sample.losses)
 
     def outer(self, y: Tensor) -> Tensor:
         means = _group_means(y)
@@ -57,22 +80,6 @@ class WorstGroup(Risk):
         absent = y[1] <= 0
         total = (means / self.temperature).masked_fill(absent, -torch.inf).logsumexp(0)
         return self.temperature * (total - (~absent).sum(dtype=y.dtype).log())
-
-    def _slopes(self, features: Tensor) -> Tensor:
-        return torch.stack([features[:, 1], torch.zeros_like(features[:, 1])], 1)
-
-    def _draw_losses(self, call: Call) -> Tensor:
-        return super()._draw_losses(_without_group(call)[0])
-
-
-def _without_group(call: Call) -> tuple[Call, Any]:
-    kwargs = dict(call.kwargs)
-    if "group" in kwargs:
-        group = kwargs.pop("group")
-        return Call(call.args, kwargs), group
-    if len(call.args) < 2:
-        raise TypeError("group is missing. Pass it as the last argument, or as group=.")
-    return Call(call.args[:-1], kwargs), call.args[-1]
 
 
 def _group_means(y: Tensor) -> Tensor:

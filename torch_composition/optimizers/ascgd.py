@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..estimators.average import Extrapolated
-from .base import DEFAULT_BETA, Objectives
+from ..estimators.two_point import Extrapolated
+from .base import Beta, Objectives
 from .proximal import Prox, ProximalOptimizer
 
 
@@ -40,7 +40,7 @@ class ASCGD(ProximalOptimizer):
         params: ParamsT,
         objective: Objectives,
         lr: float | Tensor,
-        beta: float = DEFAULT_BETA,
+        beta: Beta = "auto",
         *,
         prox: Prox | None = None,
         perturbation: float | None = None,

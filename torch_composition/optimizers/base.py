@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -13,26 +13,34 @@ from .._core.ranks import Ranks
 from ..estimators.base import Estimator
 from ..objectives.base import CompositionalObjective
 from . import checkpoint
+from .watch import GradientWatch
 
 Objectives = CompositionalObjective | Sequence[CompositionalObjective]
 Estimate = Tensor | tuple[Tensor, ...] | None
 SEVERAL = (Sequence, torch.nn.ModuleList)
 
-# Chosen by benchmarks/default_beta.py, as the value whose worst result over its problems is best.
-DEFAULT_BETA = 0.02
+Beta = float | Literal["auto"]
+
+# What param_groups shows before the automatic rule's first step. A scheduler starts from it.
+FIRST_SHOWN = 0.02
 
 
 class CompositionalOptimizer(Optimizer):
     """Subclasses call ``_attach``, and give ``_update``."""
 
-    _pickled: tuple[str, ...] = ("_objectives", "_estimators", "_single", "_ranks", "_steps")
+    _pickled: tuple[str, ...] = (
+        *("_objectives", "_estimators", "_single", "_ranks", "_steps"),
+        *("_watch", "_mailbox", "_placement"),
+    )
+    # Under the automatic rule, each group's beta is this very object, so any write to it shows.
+    _shown: float | None
 
     @property
     def estimate(self) -> Estimate | list[Estimate]:
         """The ``y`` that the last step used, or ``None`` before the first.
 
-        A nested objective has a tuple, with one ``y`` a level. Given a sequence of objectives,
-        the optimizer has a list. A keyed ``y`` is the live table, with zeros for unseen keys.
+        An objective with several reductions has a tuple, with one ``y`` for each. Given a sequence
+        of objectives, the optimizer has a list. A keyed ``y`` is the live table, with zeros for unseen keys.
         """
         estimates = [estimator.estimate for estimator in self._estimators]
         return estimates[0] if self._single else estimates
@@ -49,7 +57,8 @@ class CompositionalOptimizer(Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and discard the batches that were recorded with them."""
-        self._discard()
+        for estimator in self._estimators:
+            estimator.ledger.discard()
         if not set_to_none:
             return super().zero_grad(set_to_none)
         # Torch's own opens a profiler range, which takes 2% of a small network's step.
@@ -59,12 +68,13 @@ class CompositionalOptimizer(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups and "beta" in self.defaults and isinstance(param_group, dict):
-            param_group.setdefault("beta", self._beta())  # A scheduler may have moved it.
+            self._beta()
+            if param_group.get("beta", "auto") == "auto":  # A scheduler may have moved the default.
+                param_group["beta"] = self.param_groups[0]["beta"]
         self._add_group(param_group)
         try:
             self._check_group(self.param_groups[-1])
-            if "beta" in self.defaults:
-                self._beta()
+            self._beta()
         except Exception:
             self.param_groups.pop()
             raise
@@ -77,12 +87,29 @@ class CompositionalOptimizer(Optimizer):
         checkpoint.load(self, self, super().load_state_dict, state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), **{name: getattr(self, name) for name in self._pickled}}
+        return {**super().__getstate__(), **self._own_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_estimators" in state:
-            self._claim_objectives()
+            self._wake()
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        # GradScaler asks this before each step, and gives no other sign of one that it skips.
+        for estimator in self._estimators:
+            estimator.ledger.sealed = bool(estimator.ledger.records)
+        return False
+
+    def _own_state(self) -> dict[str, Any]:
+        shown = self._shown if self._is_automatic() else None
+        return {"_shown": shown, **{name: getattr(self, name) for name in self._pickled}}
+
+    def _wake(self) -> None:
+        """After a copy, which keeps neither the link to the objectives nor a float's identity."""
+        self._claim_objectives()
+        if self._shown is not None:
+            self._show(self._shown)
 
     def _attach(
         self,
@@ -92,6 +119,8 @@ class CompositionalOptimizer(Optimizer):
     ) -> None:
         # Not a class default: that would hide this value from Lightning's wrapper, a subclass.
         self._steps = 0
+        self._watch, self._mailbox = GradientWatch(), device.Mailbox()
+        self._placement: tuple[torch.dtype, torch.device] | None = None
         self._single = not isinstance(objective, SEVERAL)
         self._objectives = _as_list(objective)
         self._ranks = Ranks(process_group)
@@ -124,22 +153,33 @@ class CompositionalOptimizer(Optimizer):
             return
         if finite is not True:
             self._zero_gradients_unless(finite)
-        for estimator, proposal in zip(estimators, proposals, strict=True):
-            estimator.before_update(proposal is not None)
         sampled = any(proposals)
-        self._update(sampled)
+        if sampled and self._watch.watching:
+            self._watch.look(self._trainable())
+        finishes = []
         for estimator, proposal in zip(estimators, proposals, strict=True):
+            if proposal is not None and proposal.before_update is not None:
+                proposal.before_update()
+            finishes.append(estimator.before_update(proposal is not None))
+        self._update(sampled)
+        for estimator, proposal, finish in zip(estimators, proposals, finishes, strict=True):
             if proposal is not None:
                 estimator.commit(proposal, finite)
-            estimator.after_update(proposal is not None)
+            if finish is not None:
+                finish()
         self._steps += sampled
+        if sampled and self._is_automatic():
+            beta = estimators[0].beta
+            beta = self._mailbox.exchange(beta) if isinstance(beta, Tensor) else beta
+            if beta is not None:
+                self._show(beta)
 
     def _update(self, sampled: bool) -> None:
         raise NotImplementedError
 
     def _discard(self) -> None:
         for estimator in self._estimators:
-            estimator.records = []
+            estimator.ledger.clear()
 
     def _zero_gradients_unless(self, finite: Tensor) -> None:
         """Skipping would mean waiting for the device, so the step runs with no gradient."""
@@ -149,6 +189,7 @@ class CompositionalOptimizer(Optimizer):
                 values.masked_fill_(~finite.to(values.device), 0)
 
     def _check_step(self) -> None:
+        self._follow_parameters()
         for objective, estimator in zip(self._objectives, self._estimators, strict=True):
             if objective._estimator is not estimator:
                 raise RuntimeError(
@@ -161,7 +202,9 @@ class CompositionalOptimizer(Optimizer):
         if any(p.is_complex() for p in group["params"]):
             raise TypeError("params must be real. Optimize torch.view_as_real of a complex tensor.")
 
-    def _beta(self) -> float:
+    def _beta(self) -> float | None:
+        if "beta" not in self.defaults or self._is_automatic():
+            return None
         # A plain state that is loaded into a wrapped optimizer replaces its groups.
         beta = self.param_groups[0].setdefault("beta", self.defaults["beta"])
         for group in self.param_groups:
@@ -170,7 +213,34 @@ class CompositionalOptimizer(Optimizer):
                     f"beta differs between parameter groups ({beta} and {group['beta']}), but they "
                     "share one y. Set the same beta in every group."
                 )
-        return checks.number("beta", beta, above=0, at_most=1)
+        if checked_beta(beta) == "auto":
+            self._show(FIRST_SHOWN)
+        return None if self._is_automatic() else float(beta)
+
+    def _is_automatic(self) -> bool:
+        shown = self._shown
+        return shown is not None and all(g.get("beta") is shown for g in self.param_groups)
+
+    def _show(self, beta: float) -> None:
+        self._shown = self.defaults["beta"] = shown = beta + 0.0  # A new object.
+        for group in self.param_groups:
+            group["beta"] = shown
+
+    def _follow_parameters(self) -> None:
+        first = next(p for group in self.param_groups for p in group["params"])
+        before, self._placement = self._placement, (first.dtype, first.device)
+        if before in (None, self._placement):
+            return
+        for p in self._all_params():
+            for key, old in self.state.get(p, {}).items():
+                if isinstance(old, Tensor) and old.shape == p.shape and key != "step":
+                    own = key in self._point_keys()
+                    dtype = device.at_least_float32(p.dtype) if own else p.dtype
+                    self.state[p][key] = old.to(
+                        p.device, dtype if old.is_floating_point() else None
+                    )
+        for estimator in self._estimators:
+            estimator.move_to(first)
 
     def _all_params(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
@@ -185,9 +255,41 @@ class CompositionalOptimizer(Optimizer):
     def _method(self) -> str:
         return checkpoint.library_name(self)
 
+    def _identity(self) -> dict[str, Any]:
+        objectives = [
+            {
+                "kind": checkpoint.library_name(each),
+                "levels": each._chain().levels,
+                "keys": each.num_keys,
+                "terms": each.num_terms if hasattr(each, "term_slopes") else None,
+            }
+            for each in self._objectives
+        ]
+        return {"method": self._method(), "objectives": objectives, "sizes": self._sizes()}
+
+    def _contents(self) -> dict[str, Any]:
+        states = [estimator.state for estimator in self._estimators]
+        return {"steps": self._steps, "automatic": self._is_automatic(), "estimators": states}
+
+    def _restore(self, contents: dict[str, Any]) -> None:
+        for estimator, state in zip(self._estimators, contents["estimators"], strict=True):
+            estimator.state = state
+        self._steps, self._shown, self._placement = contents["steps"], None, None
+        if contents["automatic"]:
+            self._show(self.param_groups[0]["beta"])
+        self._discard()
+
     def _sizes(self) -> dict[str, Any]:
         """Further settings that a checkpoint must share with this optimizer."""
         return {}
+
+
+def checked_beta(beta: Any) -> Beta:
+    if isinstance(beta, str):
+        if beta != "auto":
+            raise ValueError(f"beta is {beta!r}. Pass 'auto', or a number in (0, 1].")
+        return "auto"
+    return checks.number("beta", beta, above=0, at_most=1)
 
 
 def _as_list(objective: Any) -> list[CompositionalObjective]:

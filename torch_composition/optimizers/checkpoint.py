@@ -8,22 +8,39 @@ already has, finds the same two entries whatever the dict holds.
 
 import io
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils._pytree import tree_map_only
 
-from .._core.device import at_least_float32
+from .._core.device import at_least_float32, fitted
+from .migrations import migrated
 
-if TYPE_CHECKING:
-    from .base import CompositionalOptimizer
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "tracking"
+FOREIGN = "wrapped"
 
 StateDict = dict[str, Any]
+
+
+class Owner(Protocol):
+    """What a checkpoint needs of an optimizer."""
+
+    param_groups: Any
+    state: Any
+
+    def _all_params(self) -> list[Tensor]: ...
+
+    def _point_keys(self) -> set[str]: ...
+
+    def _identity(self) -> StateDict:
+        """What a checkpoint must share with this optimizer."""
+
+    def _contents(self) -> StateDict: ...
+
+    def _restore(self, contents: StateDict) -> None: ...
 
 
 def library_name(instance: object) -> str:
@@ -32,9 +49,7 @@ def library_name(instance: object) -> str:
     return next(c.__name__ for c in classes if c.__module__.startswith("torch_composition."))
 
 
-def save(
-    owner: "CompositionalOptimizer", holder: Optimizer, pack: Callable[[], StateDict]
-) -> StateDict:
+def save(owner: Owner, holder: Optimizer, pack: Callable[[], StateDict]) -> StateDict:
     """``pack`` is torch's ``state_dict`` of ``holder``. The user's hooks see the whole state."""
 
     def complete(_: Optimizer, packed: StateDict) -> None:
@@ -46,20 +61,20 @@ def save(
                 if p.requires_grad:
                     packed["state"].setdefault(number, {})
         params = owner._all_params()
-        contents = {
-            **_identity(owner),
-            "shapes": [tuple(p.shape) for p in params],
-            "steps": owner._steps,
-            "estimators": [estimator.state for estimator in owner._estimators],
-        }
+        shapes = [tuple(p.shape) for p in params]
+        contents = {**owner._identity(), **owner._contents(), "shapes": shapes}
         packed["param_groups"][0][KEY] = FORMAT_VERSION, _encode(contents).to(params[0].device)
 
     with holder.register_state_dict_post_hook(complete, prepend=True):
-        return pack()
+        packed = pack()
+        if packed.get("param_groups", [{}])[0].get(KEY):
+            return packed
+        # Such as Lookahead, whose state_dict is not torch's. It is kept whole, beside ours.
+        return {**Optimizer.state_dict(holder), FOREIGN: packed}
 
 
 def load(
-    owner: "CompositionalOptimizer",
+    owner: Owner,
     holder: Optimizer,
     unpack: Callable[[StateDict], None],
     state_dict: StateDict,
@@ -89,11 +104,12 @@ def load(
         for p, entry in points.items():
             if entry:
                 owner.state[p].update(entry)
-        for estimator, state in zip(owner._estimators, contents["estimators"], strict=True):
-            estimator.state = state
-        owner._steps = contents["steps"]
-        owner._discard()
+        owner._restore(contents)
 
+    if FOREIGN in state_dict:
+        split(holder, state_dict)
+        unpack(state_dict[FOREIGN])
+        return restore(holder)
     with (
         holder.register_load_state_dict_pre_hook(split),
         holder.register_load_state_dict_post_hook(restore, prepend=True),
@@ -107,21 +123,14 @@ def _encode(contents: dict[str, Any]) -> Tensor:
     return torch.frombuffer(file.getbuffer(), dtype=torch.uint8).clone()
 
 
-def decode(encoded: Tensor, device: torch.device) -> dict[str, Any]:
+def decode(encoded: Tensor, like: Tensor) -> dict[str, Any]:
+    """The contents, on the device of ``like``."""
     file = io.BytesIO(bytes(len(encoded)))
     torch.frombuffer(file.getbuffer(), dtype=torch.uint8).copy_(encoded)
-    return torch.load(file, map_location=device, weights_only=True)
+    return fitted(torch.load(file, map_location="cpu", weights_only=True), like)
 
 
-def _identity(owner: "CompositionalOptimizer") -> dict[str, Any]:
-    objectives = [
-        {"kind": library_name(o), "levels": o._levels, "keys": o.num_keys, "terms": o._num_terms}
-        for o in owner._objectives
-    ]
-    return {"method": owner._method(), "objectives": objectives, "sizes": owner._sizes()}
-
-
-def _checked(owner: "CompositionalOptimizer", packed: StateDict) -> dict[str, Any]:
+def _checked(owner: Owner, packed: StateDict) -> dict[str, Any]:
     groups = packed.get("param_groups") or [{}]
     if not groups[0].get(KEY):
         raise ValueError(
@@ -134,8 +143,8 @@ def _checked(owner: "CompositionalOptimizer", packed: StateDict) -> dict[str, An
             f"state_dict has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade torch_composition."
         )
-    contents = decode(encoded, owner._all_params()[0].device)
-    for name, own in _identity(owner).items():
+    contents = migrated(decode(encoded, owner._all_params()[0]), version)
+    for name, own in owner._identity().items():
         _require_equal(name, contents[name], own)
     _require_equal(
         "group sizes",
@@ -144,8 +153,8 @@ def _checked(owner: "CompositionalOptimizer", packed: StateDict) -> dict[str, An
     )
     for shape, p in zip(contents["shapes"], owner._all_params(), strict=True):
         _require_equal("a parameter of shape", shape, tuple(p.shape))
-    for saved, estimator in zip(contents["estimators"], owner._estimators, strict=True):
-        for level, own in zip(saved["levels"], estimator.state["levels"], strict=True):
+    for saved, live in zip(contents["estimators"], owner._contents()["estimators"], strict=True):
+        for level, own in zip(saved["levels"], live["levels"], strict=False):
             if "y" in level and "y" in own:
                 _require_equal("a y of shape", tuple(level["y"].shape), tuple(own["y"].shape))
     return contents

@@ -11,7 +11,7 @@ from torch.optim.sgd import sgd
 from .._core import checks, device
 from .._core.isolation import is_sharded
 from . import checkpoint
-from .base import CompositionalOptimizer
+from .base import FIRST_SHOWN, CompositionalOptimizer
 
 Prox = Callable[[Tensor, Any], Tensor]
 
@@ -21,7 +21,17 @@ class ProximalOptimizer(CompositionalOptimizer):
         self, params: ParamsT, lr: float | Tensor, prox: Prox | None, **defaults: Any
     ) -> None:
         _check_lr(lr)
-        super().__init__(params, {"lr": lr, **defaults, "prox": prox, checkpoint.KEY: None})
+        self._shown = None
+        if defaults.get("beta") == "auto":
+            self._shown = defaults["beta"] = FIRST_SHOWN + 0.0
+        # Tools such as Lightning's LearningRateMonitor expect weight_decay in every group.
+        settings = {"lr": lr, "weight_decay": 0.0, **defaults, "prox": prox, checkpoint.KEY: None}
+        super().__init__(params, settings)
+
+    def _restore(self, contents: dict[str, Any]) -> None:
+        super()._restore(contents)
+        for group in self.param_groups:
+            group.setdefault("weight_decay", 0.0)
 
     def _update(self, sampled: bool) -> None:
         for group in self.param_groups:
@@ -77,7 +87,7 @@ class ProximalOptimizer(CompositionalOptimizer):
         _check_lr(group["lr"])
         if "momentum" in self.defaults:
             checks.number("momentum", group["momentum"], at_least=0, below=1)
-            checks.number("weight_decay", group["weight_decay"], at_least=0)
+        checks.number("weight_decay", group["weight_decay"], at_least=0)
         if group["prox"] is not None:
             _try_prox(group["prox"], group["params"], float(group["lr"]))
 

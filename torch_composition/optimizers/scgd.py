@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..estimators.average import Average
-from .base import DEFAULT_BETA, Objectives
+from .base import Beta, Objectives
 from .proximal import Prox, ProximalOptimizer
 
 
@@ -27,7 +27,8 @@ class SCGD(ProximalOptimizer):
         params: Parameters or parameter groups, as for ``torch.optim``.
         objective: A ``CompositionalObjective``, or a sequence of them.
         lr: ``α``.
-        beta: ``β`` in (0, 1]. ``y`` remembers about ``1 / β`` batches; 1 gives plain SGD.
+        beta: ``y`` remembers about ``1 / β`` batches. With ``"auto"``, that memory starts at one
+            batch and lengthens as the losses settle. A number in (0, 1] fixes it.
         momentum: As for ``torch.optim.SGD``. The prox then gets the step size ``α / (1 − μ)``,
             which keeps the minimiser the same.
         weight_decay: As for ``torch.optim.SGD``.
@@ -51,7 +52,7 @@ class SCGD(ProximalOptimizer):
         params: ParamsT,
         objective: Objectives,
         lr: float | Tensor,
-        beta: float = DEFAULT_BETA,
+        beta: Beta = "auto",
         momentum: float = 0.0,
         weight_decay: float = 0.0,
         *,

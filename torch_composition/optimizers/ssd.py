@@ -11,6 +11,8 @@ from torch.optim.optimizer import ParamsT
 
 from .._core import checks
 from .._core.device import at_least_float32
+from ..estimators.average import Average
+from ..estimators.base import Estimator, require_whole_parameters
 from ..estimators.sequential_dual import SequentialDual
 from .base import Objectives
 from .proximal import Prox, ProximalOptimizer
@@ -47,6 +49,8 @@ class _SequentialDualOptimizer(ProximalOptimizer):
         kept = self._kept_lists(params)
         torch._foreach_copy_(kept["last_query"], params)
         if "x" in kept:
+            if self._steps:
+                self._adopt_changes(params, kept)
             torch._foreach_copy_(params, kept["x"])
         torch._foreach_copy_(kept["last_move"], params)
         for group in self.param_groups:
@@ -59,9 +63,14 @@ class _SequentialDualOptimizer(ProximalOptimizer):
         if "x" in kept:
             # The paper's running average of extrapolated points has this closed form.
             torch._foreach_copy_(kept["x"], moved)
-            torch._foreach_copy_(
-                params, torch._foreach_lerp(kept["average"], moved, 2 / (step + 2))
-            )
+            torch._foreach_copy_(params, _query(kept, step))
+
+    def _adopt_changes(self, params: list[Tensor], kept: dict[str, list[Tensor]]) -> None:
+        """Where the user has loaded or clamped the parameters, the iterates start from those."""
+        queries = [q.to(p.dtype) for q, p in zip(_query(kept, self._steps), params, strict=True)]
+        changed = [(p != q).to(x.dtype) for p, q, x in zip(params, queries, kept["x"], strict=True)]
+        for key in ("x", "average"):
+            torch._foreach_lerp_(kept[key], kept["last_query"], changed)
 
     def _kept_lists(self, params: list[Tensor]) -> dict[str, list[Tensor]]:
         for p in params:
@@ -102,12 +111,15 @@ class SSD(_SequentialDualOptimizer):
     and Lan, "Optimal Algorithms for Convex Nested Stochastic Composite Optimization",
     Algorithms 1, 3 and 5.
 
+    ``CVaR`` and ``EntropicRisk`` are convex in ``x`` and a threshold together, so they need no dual
+    variable. Their threshold follows the running averages of ``SCGD``, in one pass.
+
     Args:
         params: As for ``SCGD``, like ``objective``, ``prox`` and ``process_group``.
-        lr: ``α``. Any value converges; the best is about the distance to the solution over the
-            size of a batch's gradient.
-        dual_lr: The step of a layer's dual variable. The best is about the size of the dual
-            over the noise of a batch's ``g``.
+        lr: ``α``. The best is about the distance to the solution over the size of a batch's
+            gradient. Far above that, a smooth loss diverges, as it does under SGD.
+        dual_lr: The step of a layer's dual variable. By default it follows AdaGrad, and so suits
+            losses in any units.
         strong_convexity: A modulus ``μ > 0`` changes the step to ``1 / (1 / α + μ (t − 1) / 2)``,
             for the rate ``1 / t``.
 
@@ -130,17 +142,19 @@ class SSD(_SequentialDualOptimizer):
         objective: Objectives,
         lr: float | Tensor,
         *,
-        dual_lr: float = 1.0,
+        dual_lr: float | None = None,
         strong_convexity: float = 0.0,
         prox: Prox | None = None,
         process_group: Any = None,
     ) -> None:
         super().__init__(params, lr, prox, strong_convexity=strong_convexity)
-        dual_lr = checks.number("dual_lr", dual_lr, above=0)
+        dual_lr = _step_or_none("dual_lr", dual_lr)
 
-        def estimator(objective: Any, host: Any, slot: int) -> SequentialDual:
-            every = range(objective._levels)
-            return SequentialDual(objective, host, slot, "SSD", every, dual_lr, estimate_lr=0.0)
+        def estimator(objective: Any, host: Any, slot: int) -> Estimator:
+            if objective.jointly_convex:
+                return _running_averages(objective, host, slot)
+            every = range(objective._chain().levels)
+            return SequentialDual(objective, host, slot, "SSD", every, dual_lr, estimate_lr=None)
 
         self._attach(objective, process_group, estimator)
 
@@ -168,9 +182,9 @@ class NSSD(_SequentialDualOptimizer):
 
     Args:
         params: As for ``SSD``, like ``objective``, ``lr``, ``prox`` and ``process_group``.
-        dual_lr: The step of ``π``. The best is about the size of ``f'`` over the noise of a
-            batch's ``g``.
-        estimate_lr: The step of ``v``. The best is about the inverse of ``dual_lr``'s.
+        dual_lr: The step of ``π``. By default, the size of ``f'`` over the noise of a batch's
+            ``g``, both measured in the run.
+        estimate_lr: The step of ``v``. By default, the inverse of that.
         smooth: The levels, from 0, whose ``y`` feeds a smooth function. Built-in risks know theirs.
 
     Example:
@@ -189,21 +203,25 @@ class NSSD(_SequentialDualOptimizer):
         objective: Objectives,
         lr: float | Tensor,
         *,
-        dual_lr: float = 1.0,
-        estimate_lr: float = 1.0,
+        dual_lr: float | None = None,
+        estimate_lr: float | None = None,
         smooth: Sequence[int] | None = None,
         prox: Prox | None = None,
         process_group: Any = None,
     ) -> None:
         super().__init__(params, lr, prox)
-        dual_lr = checks.number("dual_lr", dual_lr, above=0)
-        estimate_lr = checks.number("estimate_lr", estimate_lr, above=0)
+        dual_lr = _step_or_none("dual_lr", dual_lr)
+        estimate_lr = _step_or_none("estimate_lr", estimate_lr)
 
-        def estimator(objective: Any, host: Any, slot: int) -> SequentialDual:
-            levels = objective._smooth_levels if smooth is None else smooth
-            if not isinstance(levels, Sequence) or not set(levels) <= set(range(objective._levels)):
+        def estimator(objective: Any, host: Any, slot: int) -> Estimator:
+            if objective.jointly_convex:
+                return _running_averages(objective, host, slot)
+            levels = objective.smooth_levels if smooth is None else smooth
+            if not isinstance(levels, Sequence) or not set(levels) <= set(
+                range(objective._chain().levels)
+            ):
                 raise ValueError(
-                    f"smooth must list levels from 0 to {objective._levels - 1}, got {smooth!r}. "
+                    f"smooth must list levels from 0 to {objective._chain().levels - 1}, got {smooth!r}. "
                     "Pass, for example, smooth=[0]."
                 )
             return SequentialDual(objective, host, slot, "NSSD", levels, dual_lr, estimate_lr)
@@ -211,5 +229,18 @@ class NSSD(_SequentialDualOptimizer):
         self._attach(objective, process_group, estimator)
 
     def _sizes(self) -> dict[str, Any]:
-        links = [getattr(estimator, "links") for estimator in self._estimators]  # noqa: B009
+        links = [getattr(estimator, "links", []) for estimator in self._estimators]
         return {"smooth": [[link.by_chain_rule for link in each] for each in links]}
+
+
+def _running_averages(objective: Any, host: Any, slot: int) -> Estimator:
+    require_whole_parameters(type(host).__name__, host._trainable())
+    return Average(objective, host, slot)
+
+
+def _query(kept: dict[str, list[Tensor]], step: int) -> Sequence[Tensor]:
+    return torch._foreach_lerp(kept["average"], kept["x"], 2 / (step + 2))
+
+
+def _step_or_none(name: str, step: Any) -> float | None:
+    return None if step is None else checks.number(name, step, above=0)

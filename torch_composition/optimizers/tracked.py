@@ -7,12 +7,17 @@ from typing import Any, Literal
 import torch
 from torch.optim import Optimizer
 
-from .._core import checks
-from ..estimators.average import Average, Corrected, Extrapolated
+from ..estimators.average import Average
+from ..estimators.two_point import Corrected, Extrapolated
 from . import checkpoint
-from .base import DEFAULT_BETA, CompositionalOptimizer, Objectives
+from .base import Beta, CompositionalOptimizer, Objectives, checked_beta
 
 ESTIMATORS = {"average": Average, "extrapolated": Extrapolated, "corrected": Corrected}
+HOOKS = [
+    f"_optimizer_{action}state_dict_{when}_hooks"
+    for action in ("", "load_")
+    for when in ("pre", "post")
+]
 
 
 def _shared(name: str) -> Any:
@@ -62,21 +67,33 @@ class Tracked(CompositionalOptimizer):
         self,
         optimizer: Optimizer,
         objective: Objectives,
-        beta: float = DEFAULT_BETA,
+        beta: Beta = "auto",
         estimator: Literal["average", "extrapolated", "corrected"] = "average",
         *,
         process_group: Any = None,
     ) -> None:
         _check_wrapped(optimizer)
-        beta = checks.number("beta", beta, above=0, at_most=1)
+        beta = checked_beta(beta)
         if estimator not in ESTIMATORS:
             raise ValueError(f"estimator is {estimator!r}. Pass one of {', '.join(ESTIMATORS)}.")
-        self.__setstate__({"optimizer": optimizer, "_estimator_name": estimator})
+        if estimator == "extrapolated" and hasattr(optimizer, "train"):
+            raise ValueError(
+                "estimator='extrapolated' can't take a schedule-free optimizer, which has a z of "
+                "its own. Use 'average' or 'corrected'."
+            )
+        self.__setstate__({"optimizer": optimizer, "_estimator_name": estimator, "_shown": None})
         for group in self.param_groups:
             self._check_group(group)
         self._attach(objective, process_group, ESTIMATORS[estimator])
         for settings in (self.defaults, *self.param_groups):
             settings.update({"beta": beta, checkpoint.KEY: None})
+        self._beta()
+
+    def __getattr__(self, name: str) -> Any:
+        """The wrapped optimizer's further methods, such as a schedule-free one's ``train``."""
+        if name.startswith("_") or name == "optimizer":
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.optimizer, name)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Commit the recorded batches, and step the wrapped optimizer."""
@@ -104,7 +121,7 @@ class Tracked(CompositionalOptimizer):
         checkpoint.load(self, self.optimizer, self.optimizer.load_state_dict, state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._pickled}
+        return self._own_state()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.optimizer: Optimizer = state["optimizer"]
@@ -112,8 +129,10 @@ class Tracked(CompositionalOptimizer):
         vars(self).update(state)
         self._optimizer_step_pre_hooks = OrderedDict()
         self._optimizer_step_post_hooks = OrderedDict()
+        for name in HOOKS:  # An optimizer that skips torch's __init__ has none.
+            vars(self.optimizer).setdefault(name, OrderedDict())
         if "_estimators" in state:
-            self._claim_objectives()
+            self._wake()
 
     def _add_group(self, param_group: dict[str, Any]) -> None:
         self.optimizer.add_param_group(param_group)
@@ -121,7 +140,11 @@ class Tracked(CompositionalOptimizer):
     def _update(self, sampled: bool) -> None:
         state, keys = self.state, self._point_keys()
         # Torch's optimizers set up a parameter's state only when they find it empty.
-        bare = [p for p, entry in state.items() if entry.keys() <= keys] if keys else []
+        bare = (
+            [p for p in self._all_params() if p in state and state[p].keys() <= keys]
+            if keys
+            else []
+        )
         hidden = {p: state.pop(p) for p in bare}
         try:
             self.optimizer.step()
@@ -151,6 +174,11 @@ def _check_wrapped(optimizer: Any) -> None:
         raise ValueError(
             "optimizer already tracks an objective. Wrap a plain torch optimizer, and pass all "
             "the objectives as one list."
+        )
+    if hasattr(optimizer, "gradient_state"):
+        raise ValueError(
+            "optimizer has been prepared by accelerate, and would hide from Tracked which steps "
+            "accumulate or are skipped. Wrap it first: accelerator.prepare(tc.Tracked(...))."
         )
     if isinstance(optimizer, torch.optim.LBFGS):
         raise ValueError(

@@ -1,0 +1,104 @@
+"""The two running averages that also read each batch at a second point."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from .._core.sample import Call
+from ..objectives.base import CompositionalObjective
+from ..reductions.base import Rate
+from .average import Average
+from .base import refuse
+from .protocols import Host
+from .side_pass import refuse_criterion
+from .tracking import Enough, SecondPoint, Tracking
+
+
+class _TwoPoint(Average):
+    method: str
+
+    def __init__(
+        self,
+        objective: CompositionalObjective,
+        host: Host,
+        slot: int,
+        perturbation: float | None = None,
+    ) -> None:
+        if not objective.runs_model:
+            raise refuse_criterion(self.method)
+        if objective.num_keys is not None:
+            raise refuse(
+                self.method,
+                "a keyed objective: each key was last seen at other parameters, so no one second "
+                "point serves them all",
+                "Use SCGD, or Tracked with estimator='average'.",
+            )
+        super().__init__(objective, host, slot, perturbation)
+
+    def _read_second_point(self, call: Call, E: Tracking) -> None:
+        self.side.require_rerun(self.method, call)
+        self.side.watch(call)
+        if self.state["levels"]:
+            with (
+                torch.no_grad(),
+                self.side.at(self.points()),
+                suppress(Enough),
+                SecondPoint(E) as S,
+            ):
+                self.objective._reduce(S, self.objective._draw(call))
+
+
+class Extrapolated(_TwoPoint):
+    """``y ← (1 − b) y + b g_B(z)``, and after the step ``z ← x + (x⁺ − x) / b⁺``."""
+
+    method = "ASCGD, ASCPG or estimator='extrapolated'"
+    point_name = "z"
+    extrapolated = True
+
+    def _rate(self) -> Rate:
+        rate = super()._rate()
+        return rate if rate.step else rate._replace(weight=self.state.get("weight", rate.weight))
+
+    def _advance_weights(self, beta: float) -> None:
+        # z is built for the next sample's weight, so that weight is fixed now.
+        mass = (1 - beta) * (self.state["mass"] or beta) + beta
+        self.state.update(mass=mass, weight=min(1.0, beta / mass))
+
+    def before_update(self, committing: bool) -> Callable[[], None]:
+        if committing:
+            self.hold_parameters()
+            return self._extrapolate
+        starts = {p: p.clone() for p in self.points()}
+
+        def make_up() -> None:
+            # y has not moved, so z must make up for this move as well as for the last one.
+            for p, start in starts.items():
+                self.host.state[p][self.point_key].add_((p - start) / self._rate().weight)
+            if not self.state["steps"]:
+                self.hold_parameters()
+
+        return make_up
+
+    def _extrapolate(self) -> None:
+        reach, points = 1 / self._rate().weight, self.points()
+        starts = list(points.values())
+        ends = [p if p.dtype == z.dtype else p.to(z.dtype) for p, z in points.items()]
+        if points and isinstance(reach, Tensor):
+            moves = torch._foreach_sub(ends, starts)
+            torch._foreach_mul_(moves, reach)
+            torch._foreach_add_(starts, moves)
+        elif points:
+            torch._foreach_lerp_(starts, ends, reach)
+
+
+class Corrected(_TwoPoint):
+    """``y ← (1 − b)(y + g_B(x) − g_B(x_previous)) + b g_B(x)``."""
+
+    method = "estimator='corrected'"
+    point_name = "previous"
+
+    def before_update(self, committing: bool) -> None:
+        if committing or not self.state["steps"]:
+            self.hold_parameters()

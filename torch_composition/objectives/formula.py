@@ -1,0 +1,57 @@
+"""An objective written as it would be on the whole data."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from torch import Tensor
+
+from .._core import checks
+from .._core.sample import Call
+from ..reductions.expectation import Expectation
+from .base import CompositionalObjective
+from .chain import scalar
+
+
+class Formula(CompositionalObjective):
+    """Take your minibatch loss, write ``E.mean(v)`` for ``v.mean()``, and it trains without bias.
+
+    It works with ``SCGD``, ``ASCGD``, ``ASCPG`` and ``Tracked``. ``optimizer.estimate`` has one
+    entry for each reduction.
+
+    Args:
+        formula: Takes an ``Expectation`` and then the arguments of the call, runs the model, and
+            returns a scalar. Or subclass, and define ``formula``.
+
+    Example:
+        >>> def semideviation(E, h):
+        ...     mean = E.mean(h)
+        ...     return mean + 0.5 * E.mean((h - mean).relu() ** 2).sqrt()
+        >>> tc.Formula(semideviation).evaluate([torch.tensor([0.0, 0.0, 0.0]), torch.tensor([8.0])])
+        tensor(3.5000)
+    """
+
+    def __init__(self, formula: Callable[..., Tensor] | None = None) -> None:
+        super().__init__()
+        if formula is not None:
+            checks.function("formula", formula, "a function of E and the batch")
+        elif type(self).formula is Formula.formula:
+            raise TypeError("formula is missing. Pass a function, or define it in a subclass.")
+        self.formula_fn = formula
+
+    def formula(self, E: Expectation, *args: Any, **kwargs: Any) -> Tensor:
+        """The objective, with each reduction taken from ``E``."""
+        assert self.formula_fn is not None
+        return self.formula_fn(E, *args, **kwargs)
+
+    def inner(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A Formula has no inner apart from the rest. Call it, or use inner_mean.")
+
+    def reduce_sample(self, E: Expectation, sample: Any) -> Tensor:
+        return self.formula(E, *sample.args, **sample.kwargs)
+
+    def _draw(self, call: Call) -> Call:
+        return call
+
+    def _reduce(self, E: Expectation, drawn: Call) -> Tensor:
+        # It runs the model, so unlike a later stage it stays open to torch.compile.
+        return scalar(self.reduce_sample(E, drawn), "formula")

@@ -1,0 +1,67 @@
+"""``E.logmeanexp``: ``log E[exp v]``, kept in the log domain."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core import device
+from .._core.device import Number
+from .._core.means import mix
+from .base import Rate, Rows, Statistic
+from .mean import Mean, Part
+
+# Under the automatic rule, no batch's gradient outweighs plain training's by more than 1 plus this
+# share of the steps so far. At twice this, one outlier cost 9% of the objective at plain's lr.
+HEAVIEST_BATCH = 0.01
+# A batch this many nats below y gets a thousandth of its plain gradient.
+STARVED = math.log(1000)
+
+
+class LogMeanExp(Mean):
+    name = "logmeanexp"
+    log = True
+
+    def is_starved(self, part: Part, entries: Statistic) -> device.Flag:
+        return (entries["y"] - part.mean).amin() > STARVED
+
+    def may_hide_nan(self, rows: Rows, unseen: bool) -> bool:
+        # An infinite return gives the value −inf, and then 0 × inf in the model's backward pass.
+        if unseen or rows.weights is not None or not device.on_host(rows.values):
+            return True
+        return not device.all_finite([rows.values.detach()])
+
+    def _moved(self, old: Tensor, fresh: Tensor, weight: Number, rate: Rate) -> Tensor:
+        return bounded(mix(old, fresh, weight, log=True), fresh, rate)
+
+    def _weighted(self, values: Tensor, shares: Tensor) -> Tensor:
+        absent = shares == 0
+        logs = (values + shares.masked_fill(absent, 1).log()).masked_fill(absent, -torch.inf)
+        return logs.masked_fill(absent.all(), 0).logsumexp(0)
+
+    def _changes(self, values: Tensor, y: Tensor) -> Tensor:
+        # The limit only keeps the zeros of masked rows from overflowing.
+        return (values - y).clamp(max=math.log(torch.finfo(y.dtype).max) - 1).expm1()
+
+    def carry(self, rows: Rows, reusable: Tensor | None, entries: Statistic) -> Tensor:
+        if rows.weights is None and "mass" not in entries and rows.values.shape[0]:
+            return (rows.values - entries["y"]).exp().mean(0)
+        return super().carry(rows, None, entries)
+
+    def _scaled(self, mean: Tensor, share: Tensor) -> Tensor:
+        return mean + share.log()
+
+    def _unscaled(self, total: Tensor, share: Tensor) -> Tensor:
+        return (total - share.log()).masked_fill(share == 0, 0)
+
+
+def bounded(y: Tensor, fresh: Tensor, rate: Rate) -> Tensor:
+    """Under the automatic rule, keep a log-mean near the batch's own.
+
+    An average of exponentials forgets only one nat in ``1 / β`` steps, so without this an outlier
+    or a fall in the losses leaves no gradient for long. The bounds widen, and their bias fades.
+    """
+    if rate.step is None:
+        return y
+    reach = math.log1p(HEAVIEST_BATCH * (rate.step - 1))
+    return y.clamp(fresh - reach, (fresh + 2 * reach).nan_to_num(neginf=math.inf))
