@@ -24,10 +24,10 @@ import torch_composition as tc
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
 try:
-    from fashion_data import EVALUATION_BATCH_SIZE, ImbalancedImages
-    from fashion_files import NUM_CLASSES, DataError, Labelled
-    from fashion_methods import MeanLoss, PlainAdamW, TrackedAdamW
-    from fashion_model import SmallCNN, scores
+    from fashion.data import EVALUATION_BATCH_SIZE, ImbalancedImages
+    from fashion.files import NUM_CLASSES, DataError, Labelled
+    from fashion.methods import MeanLoss, PlainAdamW, TrackedAdamW
+    from fashion.model import SmallCNN, scores
 except ModuleNotFoundError as error:
     sys.exit(f"{error}. Install the 'examples' extra: pip install '.[examples]'")
 

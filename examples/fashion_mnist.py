@@ -10,15 +10,19 @@ from pathlib import Path
 
 try:
     import jsonargparse  # noqa: F401  (LightningCLI would miss it only once it runs.)
-    from fashion_data import ImbalancedImages
-    from fashion_files import DataError
-    from fashion_model import Classifier
-    from fashion_plot import plot_tracking_error
+    from fashion import methods
+    from fashion.data import ImbalancedImages
+    from fashion.files import DataError
+    from fashion.model import Classifier
+    from fashion.plot import plot_tracking_error
     from lightning.pytorch.cli import LightningCLI
 
     from torch_composition.lightning import TrackingErrorCallback
 except ModuleNotFoundError as error:
     sys.exit(f"{error}. Install the 'examples' extra: pip install '.[examples]'")
+
+# Configs of version 0.1 name their classes by this module path.
+sys.modules["fashion_methods"] = methods
 
 
 class FashionCLI(LightningCLI):

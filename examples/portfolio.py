@@ -3,7 +3,7 @@
     python examples/portfolio.py
     python examples/portfolio.py --risk cvar --prices prices.csv --weights-out weights.csv
 
-The training loop is `train` in portfolio_methods.py. docs/portfolio.md has the file formats.
+The training loop is `train` in allocation/methods.py. docs/portfolio.md has the file formats.
 """
 
 import argparse
@@ -16,10 +16,10 @@ try:
     import cvxpy
     import pandas as pd
     import torch
-    from portfolio_exact import optimum
-    from portfolio_methods import RISKS, Problem, Run, shuffled_batches, tune
-    from portfolio_plot import plot
-    from portfolio_weights import write_weights
+    from allocation.exact import optimum
+    from allocation.methods import RISKS, Problem, Run, shuffled_batches, tune
+    from allocation.plot import plot
+    from allocation.weights import write_weights
     from price_files import PriceFileError, read_prices, read_returns
     from skfolio.datasets import load_sp500_dataset
 except ModuleNotFoundError as missing:

@@ -17,11 +17,11 @@ import pytest
 import regression
 import torch
 import yaml
-from fashion_data import ImbalancedImages
-from fashion_files import DataError, read_fashion_mnist
-from fashion_methods import MeanLoss
-from fashion_model import SCORE_TEMPERATURE, SmallCNN, scores
-from fashion_plot import plot_tracking_error
+from fashion.data import ImbalancedImages
+from fashion.files import DataError, read_fashion_mnist
+from fashion.methods import MeanLoss
+from fashion.model import SCORE_TEMPERATURE, SmallCNN, scores
+from fashion.plot import plot_tracking_error
 from torch.nn.functional import cross_entropy
 
 ROOT = Path(__file__).parents[1]
@@ -219,6 +219,51 @@ def test_every_config_trains_what_it_names(name):
     )
 
 
+RELEASED_CONFIGS = {
+    "reweighted": """
+model:
+  objective:
+    class_path: fashion_methods.MeanLoss
+    init_args:
+      reweighting: 1.22
+  optimizer:
+    class_path: fashion_methods.PlainAdamW
+    init_args:
+      lr: 0.00222
+      weight_decay: 0.0066
+trainer:
+  callbacks: []
+""",
+    "tracked": """
+model:
+  objective:
+    class_path: torch_composition.WorstGroup
+    init_args:
+      num_groups: 10
+      temperature: 0.0889
+  optimizer:
+    class_path: fashion_methods.TrackedAdamW
+    init_args:
+      lr: 0.00146
+      weight_decay: 0.194
+      beta: 0.195
+trainer:
+  callbacks:
+    - class_path: torch_composition.lightning.TrackingErrorCallback
+      init_args:
+        every_n_steps: 50
+""",
+}
+
+
+@pytest.mark.parametrize("name", RELEASED_CONFIGS)
+def test_a_copy_of_a_released_config_trains_the_same_network(name):
+    Path("copy.yaml").write_text(RELEASED_CONFIGS[name])
+    released = fit(flags=["--config=copy.yaml", "--data.dataset=digits"]).model.network
+    current = fit(name).model.network
+    torch.testing.assert_close(released.state_dict(), current.state_dict(), rtol=0, atol=0)
+
+
 def test_a_checkpoint_trained_from_a_folder_gives_the_same_test_scores(tmp_path):
     folder = write(tmp_path / "files", fake_files(), zipped=True)
     trainer = fit("tracked", flags=[f"--data.folder={folder}"]).trainer
@@ -258,7 +303,7 @@ def test_bad_data_settings_end_with_one_line(flags, expected):
 def test_a_missing_extra_is_named(monkeypatch, script, package):
     monkeypatch.setattr(sys, "path", list(sys.path))
     for name in list(sys.modules):
-        if name.startswith("fashion_"):
+        if name.startswith("fashion"):
             monkeypatch.delitem(sys.modules, name)
         elif name.partition(".")[0] == package:
             monkeypatch.setitem(sys.modules, name, None)

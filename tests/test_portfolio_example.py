@@ -7,9 +7,9 @@ import numpy as np
 import portfolio
 import pytest
 import torch
-from portfolio_exact import optimum
-from portfolio_methods import PLAIN_SGD, RISKS, Problem, first_lr, shuffled_batches, train, tune
-from portfolio_weights import write_weights
+from allocation.exact import optimum
+from allocation.methods import PLAIN_SGD, RISKS, Problem, first_lr, shuffled_batches, train, tune
+from allocation.weights import write_weights
 from skfolio.datasets import load_sp500_dataset
 
 
@@ -186,7 +186,7 @@ def test_a_wrong_file_ends_the_script_with_one_line(monkeypatch):
     "package", ["pandas", "cvxpy", "skfolio.datasets", "matplotlib.figure", "charset_normalizer"]
 )
 def test_a_missing_package_names_the_extra(package, monkeypatch):
-    for module in [name for name in sys.modules if name.startswith(("portfolio_", "price_"))]:
+    for module in [name for name in sys.modules if name.startswith(("allocation", "price_files"))]:
         monkeypatch.delitem(sys.modules, module)
     monkeypatch.setitem(sys.modules, package, None)
     message = run_script(monkeypatch)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-import price_text
 import pytest
 from price_files import PriceFileError, read_prices, read_returns
+from price_files import text as price_text
 
 NAMES = ["ACME", "Société Générale", "Müller AG"]
 DATES = pd.bdate_range("2024-01-22", periods=16)

@@ -2,11 +2,11 @@
 # The settings are those that benchmarks/imbalance.py chose on held-out images.
 model:
   objective:
-    class_path: fashion_methods.MeanLoss
+    class_path: fashion.methods.MeanLoss
     init_args:
       reweighting: 0.0
   optimizer:
-    class_path: fashion_methods.PlainAdamW
+    class_path: fashion.methods.PlainAdamW
     init_args:
       lr: 0.00612
       weight_decay: 0.00982

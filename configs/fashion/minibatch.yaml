@@ -7,7 +7,7 @@ model:
       num_groups: 10
       temperature: 0.0829
   optimizer:
-    class_path: fashion_methods.PlainAdamW
+    class_path: fashion.methods.PlainAdamW
     init_args:
       lr: 0.00218
       weight_decay: 0.0229

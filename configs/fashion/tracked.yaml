@@ -7,7 +7,7 @@ model:
       num_groups: 10
       temperature: 0.0889
   optimizer:
-    class_path: fashion_methods.TrackedAdamW
+    class_path: fashion.methods.TrackedAdamW
     init_args:
       lr: 0.00146
       weight_decay: 0.194

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable
 from typing import Literal
 
 import torch
-from fashion_files import NUM_CLASSES
 from torch import Tensor, nn
 
 import torch_composition as tc
+
+from .files import NUM_CLASSES
 
 LossFn = Callable[..., Tensor]
 

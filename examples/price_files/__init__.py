@@ -8,8 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
-from price_text import PriceFileError, Warn, read_cells
-from price_values import DATE, NUMERIC_DATE, is_number, parse_dates, parse_numbers, refuse
+
+from .text import PriceFileError, Warn, read_cells
+from .values import DATE, NUMERIC_DATE, is_number, parse_dates, parse_numbers, refuse
 
 __all__ = ["PriceFileError", "read_prices", "read_returns"]
 

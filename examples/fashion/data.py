@@ -3,12 +3,13 @@
 from typing import Literal, NamedTuple
 
 import torch
-from fashion_files import IMAGE_SIZE, NUM_CLASSES, DataError, Labelled, read_fashion_mnist
 from lightning.pytorch import LightningDataModule
 from sklearn.datasets import load_digits
 from torch import Tensor
 from torch.nn.functional import interpolate
 from torch.utils.data import DataLoader, TensorDataset
+
+from .files import IMAGE_SIZE, NUM_CLASSES, DataError, Labelled, read_fashion_mnist
 
 HELD_OUT_FRACTION = 1 / 6
 EVALUATION_BATCH_SIZE = 256

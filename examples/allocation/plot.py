@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
-from portfolio_methods import PLAIN_SGD, Run
+
+from .methods import PLAIN_SGD, Run
 
 # One measurement of the tracking error is too noisy to read.
 SMOOTHING = 5

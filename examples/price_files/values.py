@@ -6,7 +6,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from price_text import PriceFileError
+
+from .text import PriceFileError
 
 GAPS = {"", "-", "--", ".", "na", "n/a", "#n/a", "#n/a n/a", "nan", "null", "none"}
 DATE = re.compile(

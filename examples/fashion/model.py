@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from fashion_files import NUM_CLASSES
-from fashion_methods import LossFn, MeanLoss, PlainAdamW, TrackedAdamW
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
 import torch_composition as tc
+
+from .files import NUM_CLASSES
+from .methods import LossFn, MeanLoss, PlainAdamW, TrackedAdamW
 
 # Every run is scored on this one objective, whatever it was trained on.
 SCORE_TEMPERATURE = 0.1

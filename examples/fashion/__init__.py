@@ -1,0 +1,1 @@
+"""The data, model and methods of fashion_mnist.py."""
