@@ -20,7 +20,7 @@ try:
     from allocation.methods import RISKS, Problem, Run, shuffled_batches, tune
     from allocation.plot import plot
     from allocation.weights import write_weights
-    from price_files import PriceFileError, read_prices, read_returns
+    from price_files import PriceFileError, read_prices, read_returns, summary
     from skfolio.datasets import load_sp500_dataset
 except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the examples extra, from the checkout: pip install '.[examples]'")
@@ -87,7 +87,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Run]:
 
 def load_returns(args: argparse.Namespace) -> pd.DataFrame:
     if args.returns:
-        table = read_returns(args.returns, warn)
+        table = read_returns(args.returns, warn, args.columns, args.sheet)
+        print(summary(table))
         print(f"Returns from {args.returns}, in its own units.")
         if args.risk in ("entropic", "mean-variance") and table.std().max() < FRACTIONS_BELOW:
             warn(
@@ -96,10 +97,12 @@ def load_returns(args: argparse.Namespace) -> pd.DataFrame:
             )
         return table
     if args.prices:
-        prices = read_prices(args.prices, warn)
+        prices = read_prices(args.prices, warn, args.columns, args.sheet)
+        print(summary(prices))
         print(f"Returns in percent, from the prices in {args.prices}.")
     else:
         prices = load_sp500_dataset()
+        print(summary(prices))
         print("Daily returns in percent, from the S&P 500 prices of skfolio (https://skfolio.org).")
     return 100 * prices.pct_change().iloc[1:]
 
@@ -109,8 +112,17 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
     )
     source = parser.add_mutually_exclusive_group()
-    source.add_argument("--prices", type=Path, metavar="FILE", help="dates, and a column an asset")
+    source.add_argument("--prices", type=Path, metavar="FILE", help="a CSV or .xlsx file of prices")
     source.add_argument("--returns", type=Path, metavar="FILE", help="the same, with returns")
+    parser.add_argument(
+        "--columns",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="the file's assets to keep, its field to read (such as Close), or both",
+    )
+    parser.add_argument("--sheet", metavar="NAME", help="the workbook's sheet to read")
     parser.add_argument("--risk", choices=RISKS, default="entropic", help="default: %(default)s")
     meanings = (f"{name}: {r.parameter_name} (default {r.default:g})" for name, r in RISKS.items())
     parser.add_argument("--parameter", type=float, metavar="X", help="\n".join(meanings))
@@ -122,6 +134,8 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     args = parser.parse_args(argv)
 
+    if (args.columns or args.sheet) and not (args.prices or args.returns):
+        parser.error("--columns and --sheet choose from a file. Add --prices or --returns.")
     if args.parameter is None:
         args.parameter = RISKS[args.risk].default
     try:

@@ -4,6 +4,7 @@ import sys
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import portfolio
 import pytest
 import torch
@@ -142,6 +143,18 @@ def test_the_same_table_gives_the_same_near_optimal_weights_file(tmp_path, capsy
     assert [float(row["cvxpy_weight"]) for row in rows] == pytest.approx(exact, abs=1e-6)
 
 
+def test_it_says_what_it_read_before_it_solves(capsys):
+    with pd.ExcelWriter("prices.xlsx") as book:
+        monthly_prices()[:20].to_excel(book, sheet_name="Old")
+        monthly_prices()["2020":"2021"].to_excel(book, sheet_name="New")
+    flags = "--prices prices.xlsx --sheet New --columns KO PEP --steps 1 --weights-out weights.csv"
+    portfolio.main(flags.split())
+    output = capsys.readouterr()
+    assert output.out.startswith("Read 24 dates, 2020-01-31 to 2021-12-31, of 2 assets: KO, PEP.")
+    assert "left out AAPL, AMD" in output.err
+    assert [row["asset"] for row in read_csv("weights.csv")] == ["KO", "PEP"]
+
+
 def test_fractions_are_pointed_out_where_the_unit_matters(capsys):
     monthly_prices().pct_change().to_csv("returns.csv")
     for name, expected in (("entropic", True), ("cvar", False)):
@@ -163,6 +176,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     [
         ("--risk=cvar --parameter=5", "tail_fraction"),
         ("--parameter=nan", "temperature"),
+        ("--columns KO PEP", "Add --prices or --returns"),
         ("--steps=0", "at least 1"),
         ("--plot=plot.txt", ".png"),
         ("--weights-out=absent/weights.csv", "folder that exists"),
@@ -183,7 +197,8 @@ def test_a_wrong_file_ends_the_script_with_one_line(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "package", ["pandas", "cvxpy", "skfolio.datasets", "matplotlib.figure", "charset_normalizer"]
+    "package",
+    ["pandas", "cvxpy", "skfolio.datasets", "matplotlib.figure", "charset_normalizer", "openpyxl"],
 )
 def test_a_missing_package_names_the_extra(package, monkeypatch):
     for module in [name for name in sys.modules if name.startswith(("allocation", "price_files"))]:

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from price_files import PriceFileError, read_prices, read_returns
-from price_files import text as price_text
+from price_files import PriceFileError, errors, read_prices, read_returns
 
 NAMES = ["ACME", "Société Générale", "Müller AG"]
 DATES = pd.bdate_range("2024-01-22", periods=16)
@@ -122,6 +121,7 @@ def test_names_survive(read, encoding, names):
 def test_monthly_dates_come_out_oldest_first(read, spelling):
     header, *body = table(spelling, dates=pd.date_range("1999-06-01", periods=16, freq="MS"))
     prices, _ = read(text([header, *body[::-1]]))
+    assert list(prices.index) == list(pd.date_range("1999-06-01", periods=16, freq="MS"))
     assert np.array_equal(prices.to_numpy(), PRICES)
 
 
@@ -177,13 +177,14 @@ WRONG = {
     "row 4, column 5: '9' has no asset name": text([HEADER, *BODY[:2], [*BODY[2], "9"], *BODY[3:]]),
     "row 3 has a quote": edited((3, 2, '"10')),
     "rows 2 to 6 hold 5 complete row(s). It needs 12": text(table()[:6]),
-    "row 1 names one asset.": text([row[:2] for row in table()]),
+    "names one asset (ACME).": text([row[:2] for row in table()]),
     "open, high and low": text(table(names=["Open", "High", "Low"])),
     "Add a header row": text(BODY),
     "no column has dates": text([row[1:] for row in table()]),
     "it is empty": "",
     "Save the sheet as CSV": b"PK\x03\x04\x14\x00",
-    "over 2,000,000 cells": "," * 3000 + "x\n" + "x\n" * 1000,
+    "over 20,000,000 cells": "," * 30_000 + "x\n" + "x\n" * 1000,
+    "over 50,000 columns": "x," * 50_001,
 }
 
 
@@ -196,10 +197,20 @@ def test_a_wrong_file_gets_one_line_that_says_where(read, message):
     assert "\n" not in str(caught.value)
 
 
-def test_a_large_file_is_refused_before_it_is_decoded(read, monkeypatch):
-    monkeypatch.delattr(price_text, "_decode")
-    with pytest.raises(PriceFileError, match="over 20 MB"):
-        read(bytes(price_text.MAX_BYTES + 1))
+def test_a_large_file_is_refused_before_it_is_opened(tmp_path, monkeypatch):
+    path = tmp_path / "prices.csv"
+    with path.open("wb") as file:
+        file.truncate(errors.MAX_BYTES + 1)
+    with monkeypatch.context() as patch, pytest.raises(PriceFileError, match="over 300 MB"):
+        patch.delattr("pathlib.Path.open")
+        read_prices(path, print)
+
+
+def test_too_many_cells_are_refused_before_they_are_parsed(read, monkeypatch):
+    monkeypatch.setattr(errors, "MAX_CELLS", 60)
+    monkeypatch.delattr("csv.reader")
+    with pytest.raises(PriceFileError, match="over 60 cells"):
+        read(text(table()))
 
 
 def test_a_missing_file_is_named(tmp_path):

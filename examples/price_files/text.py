@@ -3,60 +3,68 @@
 import csv
 import io
 import re
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Iterator
+from itertools import chain, islice
 
 import charset_normalizer
 import pandas as pd
 
-MAX_BYTES = 20_000_000
-MAX_CELLS = 2_000_000
+from .dates import is_date
+from .errors import PriceFileError, Warn, check_cells
+from .grid import to_grid
+from .words import is_date_heading
+
 CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950)]
-# Commas come last, as they also turn up inside numbers and dates.
-SEPARATORS = "\t;|,"
-
-Warn = Callable[[str], object]
-
-
-class PriceFileError(ValueError):
-    """Its message is one line, for the person who made the file."""
+# Commas and spaces come last, as they also turn up inside numbers and dates.
+SEPARATORS = "\t;|, "
+# The dialect is judged by this many characters and rows.
+OPENING_CHARACTERS = 2_000_000
+OPENING_ROWS = 1000
 
 
-def read_cells(path: Path, warn: Warn) -> pd.DataFrame:
-    """The trimmed cells, labelled with their row and column numbers, without the empty rows."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise PriceFileError(f"{error.strerror}. Check the path.") from None
-    if len(data) > MAX_BYTES:
-        raise PriceFileError(f"it is over {MAX_BYTES // 10**6} MB. Keep fewer rows or assets.")
-
+def read_text(data: bytes, warn: Warn) -> pd.DataFrame:
     text = _decode(data, warn)
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=_separator(text), skipinitialspace=True
-    )
-    rows, width, number = {}, 0, 0
+    separator = _separator(text)
+    lines = max(text.count("\n"), text.count("\r"))
+    # Counting is quick, so most oversized files are refused without being parsed.
+    check_cells(lines + (0 if separator == " " else text.count(separator)), 0)
+    rows = _rows(text, separator)
+    opening = list(islice(rows, OPENING_ROWS))
+    if _has_row_names(opening):
+        opening[0].insert(0, "")
+    grid = to_grid(chain(opening, rows))
+    if grid.empty:
+        raise PriceFileError("it is empty. Export the table again.")
+    return grid
+
+
+def _rows(text: str, separator: str) -> Iterator[list[str]]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    number = last_line = 0
     try:
         for number, row in enumerate(reader, 1):
-            cells = [" ".join(cell.split()) for cell in row]
-            if any(cells):
-                rows[number], width = cells, max(width, len(cells))
-            if len(rows) * width > MAX_CELLS:
-                raise PriceFileError(f"it has over {MAX_CELLS:,} cells. Keep fewer rows or assets.")
-            if any("\n" in cell and len(cell) > 200 for cell in row):
+            spans_lines, last_line = reader.line_num > last_line + 1, reader.line_num
+            if spans_lines and any("\n" in cell and len(cell) > 200 for cell in row):
                 raise PriceFileError(f"row {number} has a quote that isn't closed. Remove it.")
+            yield [" ".join(cell.split()) for cell in row]
     except csv.Error:
         raise PriceFileError(f"row {number + 1} has an endless cell. Check its quotes.") from None
-    if not rows:
-        raise PriceFileError("it is empty. Export the table again.")
-    padded = [cells + [""] * (width - len(cells)) for cells in rows.values()]
-    return pd.DataFrame(padded, index=list(rows), columns=range(1, width + 1), dtype=object)
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """R's ``write.table`` writes no heading, not even an empty one, over its first column."""
+    if len(rows) < 2 or len(rows[0]) < 2:
+        return False
+    header, *body = rows
+    return (
+        all(len(row) == len(header) + 1 for row in body if row)
+        and any(row[-1] for row in body if row)
+        and any(map(is_date, body[0][:2]))
+        and not (is_date_heading(header[0]) and not is_date(body[0][1]))
+    )
 
 
 def _decode(data: bytes, warn: Warn) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise PriceFileError("it is a workbook or an archive. Save the sheet as CSV.")
     if b"\0" in data:
         wide = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
         match = charset_normalizer.from_bytes(data, cp_isolation=wide).best()
@@ -85,7 +93,7 @@ def _code_page(data: bytes) -> str:
 
 
 def _separator(text: str) -> str:
-    lines = [line for line in text.splitlines() if line.strip()]
+    lines = [line for line in text[:OPENING_CHARACTERS].splitlines() if line.strip()]
     for separator in SEPARATORS:
         if 2 * sum(separator in line for line in lines) > len(lines):
             return separator
