@@ -4,6 +4,7 @@ import csv
 import gzip
 import json
 import math
+import pydoc
 import runpy
 import struct
 import sys
@@ -23,6 +24,8 @@ from fashion.methods import MeanLoss
 from fashion.model import SCORE_TEMPERATURE, SmallCNN, scores
 from fashion.plot import plot_tracking_error
 from torch.nn.functional import cross_entropy
+
+import torch_composition as tc
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = ROOT / "configs" / "fashion"
@@ -198,7 +201,7 @@ def test_every_config_trains_what_it_names(name):
     cli = fit(*configs, epochs=3)
     built = {"objective": cli.model.objective, "optimizer": cli.model.optimizers().optimizer}
     for key, entry in yaml.safe_load((CONFIGS / f"{name}.yaml").read_text())["model"].items():
-        assert type(built[key]).__name__ == entry["class_path"].rpartition(".")[2]
+        assert isinstance(built[key], pydoc.locate(entry["class_path"]))
 
     torch.manual_seed(0)
     untrained = SmallCNN()
@@ -262,6 +265,101 @@ def test_a_copy_of_a_released_config_trains_the_same_network(name):
     released = fit(flags=["--config=copy.yaml", "--data.dataset=digits"]).model.network
     current = fit(name).model.network
     torch.testing.assert_close(released.state_dict(), current.state_dict(), rtol=0, atol=0)
+
+
+def optimizer_after(*configs, flags=""):
+    short = ["--data.dataset=digits", "--trainer.max_steps=1", "--trainer.limit_test_batches=0"]
+    return fit(*configs, flags=[*short, *flags.split()]).trainer.optimizers[0]
+
+
+RMSPROP = """
+model:
+  objective:
+    class_path: torch_composition.CVaR
+    init_args: {tail_fraction: 0.5}
+  optimizer:
+    class_path: torch_composition.Tracked
+    init_args:
+      optimizer:
+        class_path: torch.optim.RMSprop
+        init_args: {lr: 2e-3, alpha: 0.9}
+"""
+
+
+def test_a_config_names_tracked_around_any_optimizer_and_is_saved_that_way():
+    Path("rmsprop.yaml").write_text(RMSPROP)
+    built = optimizer_after(flags="--config rmsprop.yaml --model.optimizer.lr 0.003")
+    rmsprop = torch.optim.RMSprop(SmallCNN().parameters(), lr=0.003, alpha=0.9)
+    by_hand = tc.Tracked(rmsprop, tc.CVaR(tail_fraction=0.5))
+    assert type(built.optimizer) is torch.optim.RMSprop
+    assert built.defaults == by_hand.defaults
+
+    (path,) = Path().glob("lightning_logs/*/config.yaml")
+    saved = yaml.safe_load(path.read_text())["model"]["optimizer"]
+    assert saved["class_path"] == "torch_composition.Tracked"
+    assert saved["init_args"]["optimizer"]["init_args"]["lr"] == 0.003
+    assert optimizer_after(flags=f"--config {path}").defaults == by_hand.defaults
+
+
+@pytest.mark.parametrize(
+    ("flags", "stepper", "changed"),
+    [
+        ("@.beta 0.01 @.lr 0.02", torch.optim.AdamW, {"beta": 0.01, "lr": 0.02}),
+        ("@.init_args.weight_decay=0", torch.optim.AdamW, {"weight_decay": 0}),
+        ("--config overlay.yaml", torch.optim.AdamW, {"lr": 0.03}),
+        ("@.lr 0.02 @.optimizer.lr 0.04", torch.optim.AdamW, {"lr": 0.04}),
+        ("@.optimizer.lr 0.04 @.lr 0.02", torch.optim.AdamW, {"lr": 0.02}),
+        ("@.optimizer SGD @.optimizer.momentum=0.5", torch.optim.SGD, {"momentum": 0.5}),
+        ("@.optimizer torch.optim.Rprop", torch.optim.Rprop, {"weight_decay": None}),
+        ("@ optimizer.yaml", torch.optim.RMSprop, {"lr": 0.002, "alpha": 0.9}),
+        ("@ torch_composition.SCGD", tc.SCGD, {}),
+        ("@ fashion_methods.TrackedAdamW", torch.optim.AdamW, {}),
+    ],
+)
+def test_a_flag_or_a_further_config_changes_only_what_it_names(flags, stepper, changed):
+    Path("overlay.yaml").write_text("model: {optimizer: {init_args: {lr: 0.03}}}")
+    Path("optimizer.yaml").write_text(yaml.dump(yaml.safe_load(RMSPROP)["model"]["optimizer"]))
+    built = optimizer_after("tracked", flags=flags.replace("@", "--model.optimizer"))
+    assert type(getattr(built, "optimizer", built)) is stepper
+    model = yaml.safe_load((CONFIGS / "tracked.yaml").read_text())["model"]
+    settings = model["optimizer"]["init_args"]
+    expected = {**settings.pop("optimizer")["init_args"], **settings, **changed}
+    assert {name: built.defaults.get(name) for name in expected} == expected
+
+
+@pytest.mark.parametrize(
+    ("setting", "expected"),
+    [
+        ("model: {optimizer: {beta: 2}}", "beta must be"),
+        ("model: {optimizer: {lr: -1}}", "learning rate: -1"),
+        ("model: {optimizer: {lr: fast}}", "model.optimizer: lr: Expected float"),
+        ("model: {optimizer: {optimizer: {speed: 1}}}", "'speed'"),
+        ("model: {optimizer: {optimizer: torch.optim.Adum}}", "'Adum'"),
+        ("model: {optimizer: {optimizer: torch.optim.LBFGS}}", "L-BFGS"),
+        ("model: {optimizer: fashion_methods.PlainAdamW}", "no optimizer that tracks"),
+        ("model: {objective: {temperature: -1}}", "temperature must be"),
+        ("model: {objective: {num_groups: 9}}", "num_groups"),
+        ("trainer: {precision: 12}", "trainer.precision"),
+        ("trainer: {val_check_interval: 1000}", "val_check_interval"),
+        ("ckpt_path: absent.ckpt", "absent.ckpt"),
+        ("model: [", "line 2"),
+    ],
+)
+def test_a_bad_value_in_a_config_ends_with_one_line(setting, expected):
+    Path("bad.yaml").write_text(f"{setting}\n")
+    with pytest.raises(SystemExit) as raised:
+        optimizer_after("tracked", flags="--config bad.yaml")
+    assert expected in one_line(raised)
+    assert "Namespace" not in one_line(raised)
+
+
+def test_an_error_in_mid_run_keeps_its_traceback(monkeypatch):
+    def fail(_):
+        raise ValueError("not a setting")
+
+    monkeypatch.setattr("fashion.model.Classifier.on_train_epoch_end", fail)
+    with pytest.raises(ValueError, match="not a setting"):
+        fit("mean")
 
 
 def test_a_checkpoint_trained_from_a_folder_gives_the_same_test_scores(tmp_path):

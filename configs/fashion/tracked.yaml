@@ -7,10 +7,13 @@ model:
       num_groups: 10
       temperature: 0.0889
   optimizer:
-    class_path: fashion.methods.TrackedAdamW
+    class_path: torch_composition.Tracked
     init_args:
-      lr: 0.00146
-      weight_decay: 0.194
+      optimizer:
+        class_path: torch.optim.AdamW
+        init_args:
+          lr: 0.00146
+          weight_decay: 0.194
       beta: 0.195
 trainer:
   callbacks:

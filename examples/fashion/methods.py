@@ -1,7 +1,7 @@
-"""The baseline loss, and AdamW with the signature of ``tc.SCGD``, so that configs can swap them."""
+"""The baseline loss, and optimizers with ``tc.SCGD``'s signature, so configs can swap them."""
 
 from collections.abc import Callable, Iterable
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -46,6 +46,29 @@ class PlainAdamW(torch.optim.AdamW):
         self, params: Iterable, objective: nn.Module, lr: float, weight_decay: float = 0.0
     ) -> None:
         super().__init__(params, lr=lr, weight_decay=weight_decay)
+
+
+class TrackedOptimizer(tc.Tracked):
+    """What a config builds where it names ``tc.Tracked``, whose settings it takes too.
+
+    Args:
+        optimizer: A torch optimizer, such as torch.optim.RMSprop.
+        lr: The learning rate of that optimizer.
+        weight_decay: The weight decay of that optimizer.
+    """
+
+    def __init__(
+        self,
+        params: Iterable,
+        objective: tc.CompositionalObjective,
+        optimizer: Callable[[Iterable], torch.optim.Optimizer],
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        shared = {"lr": lr, "weight_decay": weight_decay}
+        given = {name: value for name, value in shared.items() if value is not None}
+        super().__init__(optimizer(params, **given), objective, **kwargs)
 
 
 class TrackedAdamW(tc.Tracked):

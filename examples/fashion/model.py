@@ -1,5 +1,6 @@
 """The CNN, its scores, and the LightningModule that trains it on any objective."""
 
+import copy
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,10 +13,12 @@ from torch.optim.lr_scheduler import CosineAnnealingLR
 import torch_composition as tc
 
 from .files import NUM_CLASSES
-from .methods import LossFn, MeanLoss, PlainAdamW, TrackedAdamW
+from .methods import LossFn, MeanLoss, PlainAdamW, TrackedAdamW, TrackedOptimizer
 
 # Every run is scored on this one objective, whatever it was trained on.
 SCORE_TEMPERATURE = 0.1
+
+Optimizer = PlainAdamW | TrackedOptimizer | TrackedAdamW | tc.SCGD | tc.ASCGD
 
 
 class SmallCNN(nn.Sequential):
@@ -52,19 +55,29 @@ class Classifier(LightningModule):
 
     Args:
         objective: A class that takes the per-sample loss function, such as tc.WorstGroup.
-        optimizer: A class that takes the parameters and the objective, such as tc.SCGD.
+        optimizer: A class that takes the parameters and the objective, such as tc.SCGD, or
+            tc.Tracked with a torch optimizer nested in it.
     """
 
     def __init__(
         self,
         objective: Callable[[LossFn], tc.CompositionalObjective | MeanLoss],
-        optimizer: Callable[[Iterable, nn.Module], PlainAdamW | TrackedAdamW | tc.SCGD | tc.ASCGD],
+        optimizer: Callable[[Iterable, nn.Module], Optimizer],
     ) -> None:
         super().__init__()
         self.network = SmallCNN()
         self.objective = objective(self.network.sample_losses)
         self.make_optimizer = optimizer
         self.predictions: list[tuple[Tensor, Tensor]] = []
+
+    def rehearse(self, images: Tensor, labels: Tensor) -> None:
+        """Take one step on a copy, so that settings that don't fit fail before training starts."""
+        twin = copy.deepcopy(self)
+        with torch.random.fork_rng(devices=[]):
+            optimizer = twin.make_optimizer(twin.parameters(), twin.objective)
+            twin.objective.train(not isinstance(optimizer, PlainAdamW))
+            twin.objective(images, labels, labels).backward()
+            optimizer.step()
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         value = self.objective(*batch)
