@@ -108,6 +108,7 @@ LAYOUTS = {
         for spelling in ("{0}_{1}", "{1}_{0}", "{1}.{0}", "{1} {0}", "('{0}', '{1}')", "{0} ({1})")
     },
     "quantmod": flattened(BY_TICKER.rename(columns={"Adj Close": "Adjusted"}), "{0}.{1}"),
+    "KOClose": flattened(UNADJUSTED, "{1}{0}"),
     "an unknown field": flattened(BARS.rename(columns={"High": "SMA20"}), "{1}.{0}"),
     "only closes": PRICES.add_suffix(" Close (USD)").to_csv(),
     "plain prices beside volumes": PRICES.join(BARS["Volume"].add_suffix(" Volume")).to_csv(),
@@ -128,6 +129,7 @@ LAYOUTS = {
     "long": csv(TIDY),
     "long with every field": LONG.to_csv(),
     "long with extras": csv(LONG.assign(Sector="Retail", Name=LONG["Ticker"] + " Inc", PE=12.5)),
+    "long with a ticker in another case": csv(TIDY).replace("KO", "ko", 1),
     "long backwards": csv(LONG.iloc[::-1, ::-1]),
     "long by ticker": csv(LONG.sort_values(["Ticker", "Date"]), date_format="%d/%m/%Y"),
     "long in an unknown language": csv(TIDY.set_axis(["Nap", "Papír", "Ár"], axis=1), sep=";"),
@@ -141,6 +143,7 @@ LAYOUTS = {
         ),
         date_format="%Y%m%d",
     ),
+    "unheaded YYYYMMDD last": csv(PRICES.assign(**{"": DAYS.strftime("%Y%m%d")})),
     "pandas index": FLAT.to_csv(),
     "filtered pandas index": FLAT.set_axis(range(1990, 1990 + 3 * ROWS, 3)).to_csv(),
     "pandas index twice": FLAT.reset_index(names="Unnamed: 0").to_csv(),
@@ -156,6 +159,9 @@ LAYOUTS = {
     ).to_csv(),
     "the header on every page": PRICES[:15].to_csv() + PRICES[15:].to_csv(),
     "a note among the rows": PRICES[:15].to_csv() + "Holiday\n" + PRICES[15:].to_csv(header=False),
+    "transposed day counts": PRICES.set_axis((DAYS - pd.Timestamp("1899-12-30")).days).T.to_csv(
+        index_label="Ticker"
+    ),
     "transposed": PRICES.T.to_csv(),
     "transposed with names": PRICES.T.assign(Name=["A", "B", "C"])
     .iloc[:, ::-1]
@@ -195,6 +201,9 @@ SPELLED_DATES = {
     "years with no heading": (YEARS, YEARS.year.rename(None)),
     "2010Q2": (QUARTERS, QUARTERS.to_period("Q")),
     "Q2 2010": (QUARTERS, QUARTERS.to_period("Q").strftime("Q%q %Y")),
+    "2Q10": (QUARTERS, QUARTERS.to_period("Q").strftime("%qQ%y")),
+    "FY1990": (YEARS, YEARS.strftime("FY%Y")),
+    "11.2019": (MONTHS, MONTHS.strftime("%m.%Y")),
     "year and quarter": (QUARTERS, parts(Year=QUARTERS.year, Quarter=QUARTERS.quarter)),
     "2019M11": (MONTHS, MONTHS.strftime("%YM%m")),
     "201911": (MONTHS, MONTHS.strftime("%Y%m").rename("Időszak")),
@@ -232,8 +241,17 @@ HISTORIES = [PRICES[["KO"]].drop(DAYS[[3, 4]]), PRICES[["LOW"]][2:], PRICES[["OP
 OWN_DATES = {
     "on the left": side_by_side(HISTORIES),
     "on the right": csv(pd.concat([h.reset_index().iloc[:, ::-1] for h in HISTORIES], axis=1)),
+    "as numbers with unknown headings": side_by_side(
+        history.set_axis(history.index.strftime("%Y%m%d").rename("Nap")) for history in HISTORIES
+    ),
     "under the tickers": "KO,,LOW,,OPEN,\n"
     + side_by_side(history.set_axis(["Close"], axis=1) for history in HISTORIES),
+    "left of the tickers": ",KO,,LOW,,OPEN\n"
+    + side_by_side(history.set_axis(["Close"], axis=1) for history in HISTORIES),
+    "right of the closes": ",KO,,LOW,,OPEN\n"
+    + "Close,Date," * 3
+    + "\n"
+    + csv(pd.concat([h.reset_index().iloc[:, ::-1] for h in HISTORIES], axis=1), header=False),
     "at each market's closing time": side_by_side(
         history.set_axis(history.index + pd.Timedelta(hours=15 + n))
         for n, history in enumerate(HISTORIES)
@@ -277,6 +295,12 @@ def test_numbers_may_identify_assets_in_a_long_table(read):
     rows = returns.rename_axis(columns="PERMNO").stack().rename("RET").reset_index()
     content = csv(rows.assign(PRC=12.5, SHRCD=11).iloc[:, [1, 0, 4, 3, 2]], date_format="%Y%m%d")
     assert_same(read(content, read_returns)[0], returns)
+
+
+def test_a_column_of_levels_among_returns_is_left_out(read):
+    table, warnings = read(RETURNS.assign(Index=PRICES["KO"]).to_csv(), read_returns)
+    assert_same(table, RETURNS)
+    assert "left out Index" in warnings
 
 
 @pytest.mark.parametrize("code", [-99.99, -999, -99, -66, -9999])
@@ -333,6 +357,7 @@ REFUSED = [
         "sheet B, row 2, column Close: '0' is not",
         workbook({"A": ONE_ASSET, "B": 0 * ONE_ASSET[["Close"]]}),
     ),
+    ("row 2, column Adj Close: 'K0' has only 1 value", csv(TIDY).replace("KO", "K0", 1)),
     ("none of the sheets A, B", workbook({"A": NOTES, "B": NOTES})),
     ("damaged workbook", LAYOUTS["xlsx"][:-200]),
 ]

@@ -98,14 +98,15 @@ def check_prices(panel: Panel, choice: Choice, warn: Warn) -> None:
 
 
 def check_returns(panel: Panel, choice: Choice, warn: Warn) -> None:
-    returns = panel.values
-    impossible = (returns < -100) | (returns > IMPOSSIBLE_JUMP)
+    lowest = panel.values.min()
+    levels = [name for name in lowest.index[lowest > LEVEL] if not choice.has(name)]
+    if (lowest > 0).all():
+        warn("every return is positive. If these are prices, use --prices.")
+    elif levels and not panel.percent:
+        warn(f"left out {listed(levels)}, too high for returns. To keep it, use --columns.")
+        panel.drop(levels)
+    impossible = (panel.values < -100) | (panel.values > IMPOSSIBLE_JUMP)
     panel.refuse(impossible, "is not a possible return, in percent or as a fraction. Correct it.")
-    if positive := list(returns.columns[returns.min() > 0]):
-        if len(positive) == returns.shape[1]:
-            warn("every return is positive. If these are prices, use --prices.")
-        elif not panel.percent and (large := [a for a in positive if returns[a].min() > LEVEL]):
-            warn(f"{listed(large)} is too high for returns. To leave it out, use --columns.")
 
 
 def without_gaps(panel: Panel, warn: Warn) -> pd.DataFrame:
@@ -122,6 +123,14 @@ def without_gaps(panel: Panel, warn: Warn) -> pd.DataFrame:
         where = panel.place(date, gaps.loc[date].idxmax())
         reasons.append(f"{gaps.any(axis=1).sum()} row(s) with gaps, the earliest at {where}")
     dropped = " and ".join(reasons)
+    counts = values.count()
+    if counts.min() < MIN_ROWS <= counts.max():
+        asset = counts.idxmin()
+        raise PriceFileError(
+            f"{panel.place(values[asset].first_valid_index(), asset)}: {asset!r} has only "
+            f"{counts[asset]} value(s), and needs {MIN_ROWS}. If the name is mistyped, correct it. "
+            "If not, choose the other assets with --columns."
+        )
     if len(complete) < MIN_ROWS:
         lines = panel.entries["line"]
         raise PriceFileError(

@@ -17,9 +17,11 @@ TOP = 60
 
 
 def find_date_columns(grid: pd.DataFrame) -> list[int]:
-    spelled, headed, unheaded = [], [], []
+    filled, spelled, headed, unheaded = [], [], [], []
     for column, cells in grid.items():
         texts = [text for text in sample(cells) if not is_gap(text)]
+        if texts:
+            filled.append(column)
         if _mostly(is_date, texts):
             spelled.append(column)
         elif _mostly(NUMERIC.fullmatch, texts):
@@ -27,15 +29,19 @@ def find_date_columns(grid: pd.DataFrame) -> list[int]:
                 headed.append(column)
             else:
                 unheaded.append(column)
-    if spelled or headed:
-        # Beside other dates, years are a detail, and numbers out of order are prices: YM is a
-        # future on the Dow as well as a heading for months.
-        further = [c for c in headed if not _holds_years(grid[c]) and _runs_in_order(grid[c])]
-        finest = sorted(headed, key=lambda column: _holds_years(grid[column]))[:1]
-        return sorted({*(spelled or finest), *further})
-    # Prices can look like 45292 or 2019 too, so without a heading only a leading column will do.
-    leading = [column for column in grid.columns[:TOP] if sample(grid[column])][:2]
-    return [c for c in unheaded if c in leading and _runs_like_dates(grid[c])][:1]
+    # Prices can look like 45292 or 2019 too, so without a heading only an outer column will do.
+    outer = [*filled[:2], *filled[-1:]]
+    by_detail = sorted(headed, key=lambda column: _holds_years(grid[column]))
+    found = spelled or by_detail[:1]
+    found = found or [c for c in unheaded if c in outer and _runs_like_dates(grid[c])][:1]
+    if not found:
+        return []
+    # Beside other dates, years are a detail, and numbers out of order are prices: YM is a future
+    # on the Dow as well as a heading for months.
+    further = [c for c in headed if not _holds_years(grid[c]) and _runs_in_order(grid[c])]
+    known = set(grid[found[0]])
+    alike = [c for c in (*headed, *unheaded) if _mostly(known.__contains__, sample(grid[c]))]
+    return sorted({*found, *further, *alike})
 
 
 def has_dates_across(grid: pd.DataFrame, date_columns: list[int]) -> bool:
@@ -118,8 +124,8 @@ def _runs_like_dates(cells: pd.Series) -> bool:
     texts = [text for text in cells if NUMERIC.fullmatch(text)][:TOP]
     if len(texts) < 3:
         return False
-    # Counters and prices fill the range of day counts, so these need an empty heading.
-    if re.fullmatch(DAY_COUNT, texts[0]) and "" not in cells.iloc[:TOP].tolist():
+    # Prices fill the range of day counts, so one with decimals needs an empty heading.
+    if "." in texts[0] and re.fullmatch(DAY_COUNT, texts[0]) and all(cells.iloc[:TOP]):
         return False
     numbers = pd.Series(texts[:MIN_ROWS]).astype(float)
     if not re.fullmatch(rf"{YEAR}(\.0)?", texts[0]) and re.fullmatch(CALENDAR_NUMBER, texts[0]):

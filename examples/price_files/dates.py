@@ -10,7 +10,7 @@ from .errors import Warn, place, refuse
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 YEAR = r"(?:18|19|20)\d\d"
 MONTH = r"(?:0[1-9]|1[0-2])"
-QUARTER = rf"(?i:({YEAR})[-:/ ]?Q([1-4])|Q([1-4])[-/ ]?({YEAR}))"
+QUARTER = rf"(?i:({YEAR})[-:/ ]?Q([1-4])|(Q[1-4]|[1-4]Q)[-/ ']?({YEAR}|\d\d))"
 WEEK = rf"{YEAR}-?W\d\d"
 YEAR_FIRST = rf"^({YEAR}) ?[年년Mm] ?(\d\d?)(?:[月월] ?(?:(\d\d?)[日일])?)?$"
 YEAR_LAST = r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d)"
@@ -18,14 +18,14 @@ SPELLED = re.compile(
     r"(\d{1,4}([-/.]) ?\d\d?\2 ?\d{1,4}\.?|\d{4}[-/]\d\d?|\d\d?[-/]\d{4})(,?[ T].*)?"
     rf"|([a-z]+,? )?(\d\d?\.?[- ]?)?({'|'.join(MONTHS)})[a-z]*\.?[- ]?(?=.*\d\d)\d.*"
     rf"|{YEAR}[- ]({'|'.join(MONTHS)})[a-z]*([- ]\d\d?)?|\d{{8}}[ T]\d\d:?\d\d.*"
-    rf"|{QUARTER}|{WEEK}|{YEAR_FIRST}",
+    rf"|FY ?{YEAR}|{QUARTER}|{WEEK}|{YEAR_FIRST}",
     re.IGNORECASE,
 )
 # Dates that could be prices too.
 CALENDAR_NUMBER = rf"{YEAR}({MONTH}([0-3]\d)?|\.{MONTH})?"
 DAY_COUNT = r"\d{5}(\.\d+)?"
 UNIX_TIME = r"(\d{9,10}(\.\d+)?|\d{12,13}|\d{15,16}|\d{18,19})"
-NUMERIC = re.compile(rf"({CALENDAR_NUMBER}|{DAY_COUNT}|{UNIX_TIME})(\.0)?")
+NUMERIC = re.compile(rf"({CALENDAR_NUMBER}|{MONTH}\.{YEAR}|{DAY_COUNT}|{UNIX_TIME})(\.0)?")
 UTC_OFFSET = r":\d\d(?:\.\d+)? ?([+-])(\d\d):?(\d\d)?$"
 # Months are 28 to 31 days, so spacings whose unevenness is within this factor are equally even.
 AS_EVEN = 1.2
@@ -96,7 +96,7 @@ def _readings(cells: pd.Series) -> list[pd.Series]:
     def only(pattern: str) -> pd.Series:
         return cells.where(cells.str.fullmatch(pattern))
 
-    cells = cells.str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+    cells = cells.str.replace(r"^(?:FY ?)?(\d+)(?:\.0)?$", r"\1", regex=True)
     if mostly(rf"{DAY_COUNT}$"):
         return [pd.to_datetime(only(DAY_COUNT).astype(float), unit="D", origin="1899-12-30")]
     if mostly(rf"{UNIX_TIME}$"):
@@ -113,6 +113,7 @@ def _readings(cells: pd.Series) -> list[pd.Series]:
         (r"\d{4}", "%Y"),
         (r"\d{6}", "%Y%m"),
         (r"\d{4}\.\d\d", "%Y.%m"),
+        (r"\d\d\.\d{4}", "%m.%Y"),
         (r"\d{8}", "%Y%m%d"),
         (r"[A-Za-z]{3}-\d\d", "%b-%y"),
     ):
@@ -130,16 +131,20 @@ def _readings(cells: pd.Series) -> list[pd.Series]:
 
 
 def _start_of_quarter(match: re.Match[str]) -> str:
-    return f"{match[1] or match[4]}-{3 * int(match[2] or match[3]) - 2:02}-01"
+    quarter = int(match[2] or match[3].strip("Qq"))
+    return f"{_full_year(match[1] or match[4])}-{3 * quarter - 2:02}-01"
+
+
+def _full_year(year: str) -> str:
+    # Two-digit years run from 1969 to 2068, as in strptime.
+    return year if len(year) == 4 else f"19{year}" if int(year) >= 69 else f"20{year}"
 
 
 def _year_first(cells: pd.Series, year: int, month: int, day: int) -> pd.Series:
     def rewrite(match: re.Match[str]) -> str:
         if int(match[month]) > 12:
             return "?"  # pandas would swap the day and the month by itself.
-        # Two-digit years run from 1969 to 2068, as in strptime.
-        century = "" if len(match[year]) == 4 else "19" if int(match[year]) >= 69 else "20"
-        return f"{century}{match[year]}-{match[month]:0>2}-{match[day]:0>2}"
+        return f"{_full_year(match[year])}-{match[month]:0>2}-{match[day]:0>2}"
 
     return cells.str.replace(YEAR_LAST, rewrite, regex=True)
 

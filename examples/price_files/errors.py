@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 MIN_ROWS = 12
-# Twenty years of yfinance's five daily fields for 500 stocks are 13 million cells, in 220 MB.
+# Twenty years of yfinance's five daily fields for 500 stocks are 13 million cells, or about 200 MB.
 MAX_BYTES = 300_000_000
 MAX_CELLS = 20_000_000
 # Each column costs far more than a cell does. A century of days across the top is 36,500.

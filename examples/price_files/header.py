@@ -40,7 +40,7 @@ def read_header(table: Table, values: list[int], choice: Choice, warn: Warn) -> 
         if name_row is None:
             header = Header(field_row, None, above.loc[field_row])
         else:
-            header = Header(max(field_row, name_row), _unmerged(above.loc[name_row]), fields)
+            header = Header(max(field_row, name_row), _spread(above.loc[name_row], values), fields)
     else:
         row = _row_of_names(table, values)
         header = Header(row, above.loc[row], None)
@@ -75,7 +75,7 @@ def _row_of_assets(table: Table, field_row: int, fields: pd.Series) -> int | Non
     fitting = []
     for row in table.header.index.drop(field_row):
         cells = table.header.loc[row]
-        names = _unmerged(cells)[fields.index]
+        names = _spread(cells, list(fields.index))[fields.index]
         labelled = is_date_heading(cells[table.dates[0]]) and not any(cells[fields.index])
         if all(names) and not labelled and len({*zip(names, fields, strict=True)}) == len(names):
             tickers = is_ticker_heading(cells[table.dates[0]])
@@ -104,11 +104,17 @@ def _row_of_names(table: Table, values: list[int]) -> int:
     # A first row of data with a mistyped date must not pass for the header.
     worded = [row for row in distinct if not all(map(is_number, names.loc[row]))]
     plain = [row for row in worded if not _are_units(names.loc[row])]
-    return (tickers or headed or plain or worded or full)[-1]
+    return (headed or tickers or plain or worded or full)[-1]
 
 
 def _are_units(names: pd.Series) -> bool:
     return all(re.fullmatch(CURRENCIES, name) for name in names)
+
+
+def _spread(names: pd.Series, values: list[int]) -> pd.Series:
+    """An asset's name stands over the first of its columns, or else over the last."""
+    forwards = _unmerged(names)
+    return forwards if all(forwards[values]) else _unmerged(names[::-1])[::-1]
 
 
 def _unmerged(cells: pd.Series) -> pd.Series:

@@ -36,7 +36,7 @@ FOR_RETURNS = (Field.RETURN, Field.ADJUSTED, Field.CLOSE, Field.PRICE)
 CURRENCIES = "USD|EUR|GBP|GBX|CHF|JPY|CNY|HKD|CAD|AUD|INR|BRL|PLN|SEK|NOK|DKK|CZK|RUB|TRY|KRW|MXN"
 UNIT = re.compile(rf"\s*[(\[](?:in )?(?:{CURRENCIES}|[$€£¥₹%])[)\]]$", re.IGNORECASE)
 # Words are parted by punctuation, or by a capital letter as in AdjClose.
-WORD = re.compile(r"[^\W_]+?(?:(?<=[a-z])(?=[A-Z])|(?![^\W_]))")
+WORD = re.compile(r"[^\W_]+?(?:(?<=[a-z])(?=[A-Z])|(?=[A-Z][a-z])|(?![^\W_]))")
 LONGEST_FIELD = 4  # In words, as in "adjusted close price usd".
 
 
@@ -104,8 +104,8 @@ FILLER = re.compile(rf"(?:price|kurs)?(.+?)(?:prices?)?(?:{CURRENCIES.lower()})?
 
 
 def is_date_heading(heading: str) -> bool:
-    ending = re.search(r"[ _.](date|day|month|time(stamp)?)$", heading, re.IGNORECASE)
-    return key(heading) in CALENDAR_WORDS or bool(ending)
+    partly = re.search(r"^date[ _.]|[ _.](date|day|month|time(stamp)?)$", heading, re.IGNORECASE)
+    return key(heading) in CALENDAR_WORDS or bool(partly)
 
 
 def is_counter_heading(heading: str) -> bool:
