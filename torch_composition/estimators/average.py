@@ -9,7 +9,8 @@ from .._core import device
 from .._core.sample import Call, Sample
 from ..objectives.base import CompositionalObjective
 from ..objectives.formula import Formula
-from ..reductions.base import Rate
+from ..reductions.base import Rate, Rows
+from ..reductions.expectation import LOG_MEAN, MEAN
 from . import memory
 from .base import Estimator, Proposal, weighted
 from .ledger import Record
@@ -37,6 +38,8 @@ class Average(Estimator):
         super().__init__(objective, host, slot)
         self.state.update(mass=0.0, memory={})
         self.side = SidePass(objective, host)
+        # A subclass may have changed the formula, so a closed form is never inherited.
+        self.closed_form = "closed_form" in vars(type(objective))
         self.starved = device.Streak()
         self.perturbation = None
         if perturbation is not None:
@@ -79,8 +82,30 @@ class Average(Estimator):
 
     def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
         E, differences = prepared
+        if self.closed_form and differences is None and drawn.weights is None and len(drawn.values):
+            return self._in_closed_form(E, drawn)
         sample = drawn if differences is None else differences.attach(drawn)
         return self._finish(E, self.objective._reduce(E, sample), sample.context is not None)
+
+    def _in_closed_form(self, E: Tracking, sample: Sample) -> Tensor:
+        """The same result as the formula's, with one node in the graph where that has a dozen."""
+        losses, values, reduction = (
+            sample.losses,
+            sample.values.detach(),
+            LOG_MEAN if sample.log else MEAN,
+        )
+        assert losses is not None
+        reading = E.read(0, reduction, [reduction.part(Rows(values)), *E.others])
+        E.record.levels.append(reading)
+        E.record.may_hide_nan = reduction.may_hide_nan(Rows(values), unseen=E.pooling)
+        value, weights = self.objective.closed_form(reading.entries["y"], values)  # type: ignore[operator]
+        if reading.rank_weight is not None:
+            weights = weights * reading.rank_weight
+        if (dtype := device.at_least_float32(losses.dtype)) != losses.dtype:
+            losses = losses.to(dtype)
+        result = losses.dot(weights.to(dtype=dtype))
+        result.data.fill_(value)
+        return result
 
     @torch.compiler.disable
     def _close(self, E: Tracking, value: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
@@ -44,10 +45,14 @@ class Ledger:
         self._last_seen: Tensor | None = None
         self._task = -1
         self._new = 0  # Where the records of the latest backward pass begin.
+        self._params: list[Tensor] = []
         self._before: Marks = []
         self._after: Marks = []
         self._witness: Tensor | None = None  # A parameter that the records gave a gradient.
         self._hook: Any = None
+        # A gradient of zeros may be a batch's own. Only a loop that works on gradients, as
+        # clipping does, pays for telling that from one that has been zeroed.
+        self._probing = False
         self._was_nonzero: Tensor | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -96,18 +101,24 @@ class Ledger:
             return
         if self.records:
             self._settle(stepping=False)
+        self._params = self.params()
         self._task, self._new, self._before = task, len(self.records), self._marks()
-        # DDP and FSDP write gradients in callbacks that are queued later, so go round again.
-        ENGINE.queue_callback(lambda: ENGINE.queue_callback(self._end_backward))
+        if dist.is_available() and dist.is_initialized():
+            # DDP and FSDP write gradients in callbacks that are queued later, so go round again.
+            ENGINE.queue_callback(lambda: ENGINE.queue_callback(self._end_backward))
+        else:
+            ENGINE.queue_callback(self._end_backward)
 
     def _end_backward(self) -> None:
-        self._after, params = self._marks(), self.params()
-        for place in range(len(params) - 1, -1, -1):
-            if self._after[place] not in (None, *self._before[place : place + 1]):
-                if not self._new or self._witness is None:
-                    self._choose(params[place])
-                break
-        gradient = None if self._witness is None else self._witness.grad
+        self._after = self._marks()
+        if not self._new or self._witness is None:
+            for p, old, new in zip(
+                self._params[::-1], self._before[::-1], self._after[::-1], strict=True
+            ):
+                if new is not None and new != old:
+                    self._choose(p)
+                    break
+        gradient = self._witness.grad if self._probing and self._witness is not None else None
         self._was_nonzero = None if gradient is None else _values(gradient).any()
 
     def _choose(self, witness: Tensor) -> None:
@@ -126,43 +137,35 @@ class Ledger:
         self._witness, self._hook = witness, witness.register_hook(on_any_backward)
 
     def _marks(self) -> Marks:
-        return [None if (g := p.grad) is None else (id(g), g._version) for p in self.params()]
+        return [None if (g := p.grad) is None else (id(g), g._version) for p in self._params]
 
     def _settle(self, stepping: bool) -> device.Flag:
-        marks, params = self._marks(), self.params()
+        marks = self._marks()
         # FSDP may hold a gradient back, so there a pass that leaves no mark may still count.
-        sharded = bool(params) and is_sharded(params[0])
-        if self._after == self._before and not sharded:
+        if self._after == self._before and not any(map(is_sharded, self._params)):
             if marks == self._before:  # torch.autograd.grad, and its result was not stored.
                 del self.records[self._new :]
             else:
                 self._end_backward()
         witness = self._witness
-        if witness is None or not any(self._after):
+        if marks == self._after or witness is None:
             return True
+        gone: device.Flag = False
         if witness.grad is None:
-            if not (stepping and any(marks)):  # Before a step, one layer's may be cancelled.
-                self.discard()
-            return True
-        touched = marks != self._after
-        if (not touched and not device.on_host(witness)) or (stepping and sharded):
-            return True
-        if not stepping and touched:  # Never in plain accumulation, so it may wait for a device.
-            gone: device.Flag = not any(_values(p.grad).any() for p in params if p.grad is not None)
-        else:
-            gone = self._was_zeroed(witness.grad, touched or not stepping)
+            gone = not (stepping and any(marks))  # Before a step, one layer's may be cancelled.
+        elif not stepping:  # Never in plain accumulation, so it may wait for a device.
+            gone = self._all_zero()
+        elif not is_sharded(witness):
+            self._probing = True
+            gone = ~_values(witness.grad).any()
+            gone = gone if self._was_nonzero is None else gone & self._was_nonzero
+            gone = bool(gone) and self._all_zero() if device.on_host(witness) else gone
         if gone is True:
             self.discard()
         return True if isinstance(gone, bool) else ~gone
 
-    def _was_zeroed(self, gradient: Tensor, suspected: bool) -> device.Flag:
-        if self._was_nonzero is None or not suspected:
-            return False
-        zeroed = self._was_nonzero & ~_values(gradient).any()
-        gradients = [_values(p.grad) for p in self.params() if p.grad is not None]
-        if device.on_host(zeroed):
-            return bool(zeroed) and not any(each.any() for each in gradients)
-        return zeroed
+    def _all_zero(self) -> bool:
+        return not any(_values(p.grad).any() for p in self._params if p.grad is not None)
 
 
 def _values(gradient: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ the number of steps in which the batches' values drift by a small part of their 
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -17,13 +18,16 @@ from .._core.device import Number
 LONGEST = 0.05  # Of the steps so far, so that any start is forgotten as their 20th power.
 DRIFT = 0.02  # The drift allowed within one memory, over the scatter between two batches.
 HORIZON = 1 / 16  # The drift is measured over this share of the steps, far more than a memory.
-# The drift is measured anew after this many steps, so that its dozen operations cost one a step.
+# The drift is measured anew after this many steps, which keeps its cost low.
 BLOCK = 8
 MOST_SIGNALS = 64  # Of one reduction. More would seldom show a drift that these don't.
 # For steady values, the two averages below differ by this many scatters, over √horizon.
 CHANCE = 0.26
 
+TINY = 1e-30  # Keeps a constant signal from dividing by zero. float32 still holds it.
+
 Memory = dict[str, Any]
+Averages = tuple[Any, Any, Any, Any]  # Fast, slow, the scatter, and the last value.
 
 
 def beta(memory: Memory) -> Number:
@@ -34,30 +38,60 @@ def observe(memory: Memory, signals: list[Tensor]) -> None:
     """Take in one step's batch values, and set the length for the next step."""
     steps = memory["steps"] = memory.get("steps", 0) + 1
     block = memory.setdefault("block", [])
-    block.append(
-        [s if s.numel() <= MOST_SIGNALS else s.flatten()[:MOST_SIGNALS].clone() for s in signals]
-    )
+    block.append([number for signal in signals for number in _numbers(signal)])
     if len(block) == BLOCK:
-        columns = [torch.stack(column).reshape(BLOCK, -1) for column in zip(*block, strict=True)]
-        values = torch.cat([column.to(columns[0].device) for column in columns], 1)
-        memory.update(block=[], allowed=_allowed(memory, values, max(BLOCK, HORIZON * steps)))
+        horizon = max(BLOCK, HORIZON * steps)
+        columns = list(zip(*block, strict=False))
+        if len(memory.get("averages", ())) != len(columns):
+            memory["averages"] = [(math.nan,) * 4] * len(columns)
+        pairs = zip(memory["averages"], columns, strict=True)
+        averages = [_averaged(old, column, BLOCK / horizon) for old, column in pairs]
+        memory.update(block=[], averages=averages, allowed=_allowed(averages, horizon))
     # A memory can't reach back further than the last one did.
     length = device.least(memory.get("length", 1.0) + 1, max(1.0, LONGEST * (steps + 1)))
     memory["length"] = device.least(length, memory.get("allowed", math.inf))
 
 
-def _allowed(memory: Memory, values: Tensor, horizon: float) -> Number:
-    values = values.nan_to_num(math.nan, math.nan, math.nan)
-    level = values.nanmean(0)
-    fresh = torch.stack([level, level, values.diff(dim=0).abs_().nanmean(0)])
-    old = memory["averages"].to(fresh) if "averages" in memory else fresh
-    old, fresh = torch.where(old.isnan(), fresh, old), torch.where(fresh.isnan(), old, fresh)
-    # The slow average lags one horizon behind the fast one.
-    memory["averages"] = averages = torch.lerp(old, fresh, BLOCK / horizon)
-    averages[1].add_(old[1]).div_(2)
-    fast, slow, scatter = averages.unbind()
-    drift = (fast - slow).abs_().div_(scatter).nan_to_num_().amax()
+def _numbers(signal: Tensor) -> list[Any]:
+    """Floats, on which the arithmetic below is many times faster, or else one vector of them."""
+    if signal.ndim != 1 or len(signal) > MOST_SIGNALS:
+        signal = signal.reshape(-1)[:MOST_SIGNALS]
+    return signal.tolist() if device.on_host(signal) else [signal.clone()]
+
+
+def _averaged(old: Averages, values: Sequence[Number], rate: float) -> Averages:
+    """The slow average lags one horizon behind the fast one. A gap repeats the last value."""
+    fast, slow, scatter, last = old
+    last, total, changes = _finite_or(last, values[0]), 0.0, 0.0
+    for value in values:
+        value = _finite_or(value, last)
+        last, total, changes = (
+            value,
+            total + _finite_or(value, 0.0),
+            changes + _finite_or(abs(value - last), 0.0),
+        )
+    level, change = total / BLOCK + 0 * last, changes / BLOCK
+    return (
+        _finite_or(fast + rate * (level - fast), level),
+        _finite_or(slow + rate / 2 * (level - slow), level),
+        _finite_or(scatter + rate * (change - scatter), change),
+        last,
+    )
+
+
+def _allowed(averages: list[Averages], horizon: float) -> Number:
+    drifts = [
+        _finite_or(abs(fast - slow) / (scatter + TINY), 0.0) for fast, slow, scatter, _ in averages
+    ]
+    vectors = [drift for drift in drifts if isinstance(drift, Tensor)]
+    every = torch.cat(vectors) if vectors else drifts
     # The largest of several drifts exceeds a single one by chance.
-    chance = CHANCE * math.sqrt(2 * math.log(len(level)) / horizon)
-    allowed = (DRIFT * horizon / drift.sub_(chance).clamp_(min=0)).clamp_(min=1)
-    return allowed.item() if device.on_host(allowed) else allowed
+    chance = CHANCE * math.sqrt(2 * math.log(max(len(every), 1)) / horizon)
+    excess = (every.amax() if isinstance(every, Tensor) else max(every, default=0.0)) - chance
+    return 1 / device.least((excess + abs(excess)) / 2 / (DRIFT * horizon) + TINY, 1.0)
+
+
+def _finite_or(value: Any, other: Any) -> Any:
+    if isinstance(value, Tensor):
+        return torch.where(value.isfinite(), value, other)
+    return value if math.isfinite(value) else other

@@ -41,8 +41,10 @@ class Chain:
         """A later level's sample. A ``dual`` replaces the layer below by its linear bound."""
         y, stage = self._through_layer(level - 1, y, dual), self.stages[level - 1]
         result = stage(y) if below.context is None else stage(y, below.context)
-        sample = checked(result, f"stage {level}", empty=not len(below.values))
-        values, size = sample.values, len(below.values)
+        sample = checked(result, f"stage {level}", empty=not below.values.shape[0])
+        values, size = sample.values, below.values.shape[0]
+        if values.shape[0] == size and below.weights is None:
+            return sample
         if len(values) == 1 != size and sample.weights is None:  # It speaks for the whole batch.
             values = values.expand(size, *values.shape[1:])
         inherits = sample.weights is None and len(values) == size
@@ -90,7 +92,9 @@ def checked(result: Any, name: str, index: Any = None, empty: bool = False) -> S
     sample = result if isinstance(result, Sample) else Sample(result)
     if not checks.rows(sample.values, name).shape[0] and sample.losses is None and not empty:
         raise ValueError(f"{name} gave no rows: the batch is empty. Pass at least one sample.")
-    return sample if index is None else replace(sample, index=index)
+    if index is not None:
+        sample.index = index
+    return sample
 
 
 def scalar(value: Any, name: str) -> Tensor:

@@ -40,37 +40,40 @@ class CVaR(Risk):
     def reduce_sample(self, E: Expectation, sample: Sample) -> Tensor:
         losses, weights = sample.values, sample.weights
         threshold = E.quantile(losses, min(1.0, 1 - self.tail_fraction + NUDGE), weights)
-        return self._risk(E.mean(self._terms(losses, threshold), weights))
+        kinds = self._kinds(losses, threshold)
+        if E.mode == "exact":
+            shares = E.mean(kinds, weights)
+        else:  # Ties matter little in training, so the batch's own shares will do.
+            shares = (
+                kinds.mean(0)
+                if weights is None
+                else weights.detach() @ kinds / weights.detach().sum()
+            )
+        return E.mean(self._risks(losses, threshold, kinds, shares), weights)
 
     def summarize_statistics(self, statistics: Statistics) -> Tensor:
-        quantile, terms = statistics
-        moments = [quantile[name] for name in ("mean", "spread", "y")]
-        return torch.stack([*moments, self._risk(terms["y"])])
+        quantile, risk = statistics[0], statistics[-1]
+        return torch.stack([quantile["mean"], quantile["spread"], quantile["y"], risk["y"]])
 
     def as_plain_means_given(self, sample: Sample, statistics: Statistics) -> Sample:
         """The ``g`` whose mean is ``y``, for as long as the threshold stays where it is."""
-        losses, (quantile, terms) = sample.values, statistics
-        rows = self._terms(losses, quantile["y"])
-        risks = rows[:, 0] + self._share_of_ties(terms["y"]) * rows[:, 1]
-        plain = losses.detach()
-        columns = [plain, (plain - quantile["mean"]).abs(), quantile["y"].expand_as(plain), risks]
+        losses, (quantile, shares, _) = sample.values, statistics
+        plain, threshold = losses.detach(), quantile["y"]
+        risks = self._risks(losses, threshold, self._kinds(losses, threshold), shares["y"])
+        columns = [plain, (plain - quantile["mean"]).abs(), threshold.expand_as(plain), risks]
         return Sample(torch.stack(columns, 1), weights=sample.weights, losses=sample.losses)
 
     def outer(self, y: Tensor) -> Tensor:
         return y[3]
 
-    def _terms(self, losses: Tensor, threshold: Tensor) -> Tensor:
-        """Each sample's risk, what a tie would add to that, and whether it is above or tied."""
-        excess = losses - threshold
-        above = excess > (0 if self.tail_fraction < 1 else -torch.inf)
-        kinds = torch.stack([above, (excess == 0) & ~above], 1)
-        parts = kinds * (excess / self.tail_fraction)[:, None]
-        return torch.cat([parts[:, :1] + threshold, parts[:, 1:], kinds], 1)
+    def _kinds(self, losses: Tensor, threshold: Tensor) -> Tensor:
+        """Whether each loss is above the threshold, and whether it equals it."""
+        return torch.stack([losses > threshold, losses == threshold], 1).to(losses.dtype)
 
-    def _risk(self, terms: Tensor) -> Tensor:
-        return terms[0] + self._share_of_ties(terms) * terms[1]
-
-    def _share_of_ties(self, terms: Tensor) -> Tensor:
-        """Losses that equal the threshold share what is left of the tail."""
-        _, _, above, tied = terms.detach().unbind()
-        return ((self.tail_fraction - above) / tied).nan_to_num().clamp(0, 1)
+    def _risks(self, losses: Tensor, threshold: Tensor, kinds: Tensor, shares: Tensor) -> Tensor:
+        """``t + (h − t)₊ / α``, where losses that equal ``t`` share what is left of the tail."""
+        if self.tail_fraction == 1:
+            return losses
+        left = ((self.tail_fraction - shares[0]) / shares[1]).nan_to_num_().clamp_(0, 1)
+        in_tail = torch.addcmul(kinds[:, 0], kinds[:, 1], left)
+        return torch.lerp(threshold, losses, in_tail.div_(self.tail_fraction))

@@ -33,12 +33,13 @@ class Source:
         batches: Iterable[Any],
     ) -> None:
         self.read = lambda: joining.joined(map(draw, calls(batches)))
-        self.kept: list[Any] | None = [] if isinstance(batches, Iterator) else None
+        self.one_shot = isinstance(batches, Iterator)
+        self.kept: list[Any] | None = []
         self.spent, self.length = False, 0
 
     def release(self) -> None:
         """Stop keeping what an iterator gives: no second pass is in sight."""
-        self.spent, self.kept = self.spent or self.kept is not None, None
+        self.spent, self.kept = self.one_shot, None
 
     def __iter__(self) -> Iterator[Any]:
         if self.length and self.spent:
@@ -52,6 +53,11 @@ class Source:
         length = 0
         for self.last in self.read():  # noqa: B020
             length += 1
+            # Losses alone are worth keeping, as a further pass would run the model again.
+            if not self.one_shot and (
+                getattr(self.last, "losses", None) is None or joining.has_context(self.last)
+            ):
+                self.kept = None
             if self.kept is not None:
                 self.kept.append(self.last)
             yield self.last

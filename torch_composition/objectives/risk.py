@@ -22,6 +22,9 @@ class Risk(CompositionalObjective):
     are the losses in float64. In float32, ``E h² − (E h)²`` would be all rounding once the mean is
     3,000 times the spread.
 
+    A risk of one mean may also define ``closed_form(y, values)``, which returns its value and its
+    gradient in each loss. The running averages then skip autograd, unless there are weights.
+
     Args:
         loss_fn: Takes the arguments of the call and returns one loss a sample; larger is worse.
             It may return ``Sample(losses, weights=)``. With ``None``, the risk is called on the

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import torch
-
 Contents = dict[str, Any]
 
 
@@ -31,8 +29,7 @@ def _from_1(contents: Contents) -> None:
                 level["slope"] = {"y": level["slope"]}
         if levels and objective["kind"] == "CVaR":
             mean, spread, threshold, risk = levels[0]["y"].unbind()
-            terms = torch.nn.functional.pad(risk[None], (0, 3))
-            levels[:] = [{"y": threshold, "mean": mean, "spread": spread}, {"y": terms}]
+            levels[:] = [{"y": threshold, "mean": mean, "spread": spread}, {"y": risk}]
         if levels and objective["kind"] == "WorstGroup":
             levels[0].update(y=levels[0].pop("mean"), shares=levels[0]["y"][1])
 

@@ -172,7 +172,7 @@ def _quantile(q: Any, where: torch.device, dtype: torch.dtype) -> Quantile:
         raise ValueError("q is empty. Pass at least one level.")
     with torch.inference_mode(False):
         tensor = torch.tensor(levels if isinstance(q, tuple) else levels[0], dtype=dtype)
-        return Quantile(tensor.to(where), min(min(each, 1 - each) for each in levels))
+        return Quantile(tensor.to(where), levels)
 
 
 def _listed(q: Any) -> tuple[Any, ...]:

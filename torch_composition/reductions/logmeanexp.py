@@ -32,6 +32,8 @@ class LogMeanExp(Mean):
         return not device.all_finite([rows.values.detach()])
 
     def _moved(self, old: Tensor, fresh: Tensor, weight: Number, rate: Rate) -> Tensor:
+        if rate.step and isinstance(weight, float) and not fresh.ndim and device.on_host(fresh):
+            return fresh.new_full((), _in_floats(old.item(), fresh.item(), weight, rate.step))
         return bounded(mix(old, fresh, weight, log=True), fresh, rate)
 
     def _weighted(self, values: Tensor, shares: Tensor) -> Tensor:
@@ -63,5 +65,18 @@ def bounded(y: Tensor, fresh: Tensor, rate: Rate) -> Tensor:
     """
     if rate.step is None:
         return y
-    reach = math.log1p(HEAVIEST_BATCH * (rate.step - 1))
+    reach = _reach(rate.step)
     return y.clamp(fresh - reach, (fresh + 2 * reach).nan_to_num(neginf=math.inf))
+
+
+def _in_floats(old: float, fresh: float, weight: float, step: int) -> float:
+    """The same for one number on the host, where seven kernels would cost 2% of a small step."""
+    if weight == 1 or not math.isfinite(fresh):
+        return old + math.log1p(-weight) if weight < 1 and fresh == -math.inf else fresh
+    low, high = sorted((old + math.log1p(-weight), fresh + math.log(weight)))
+    y, reach = high + math.log1p(math.exp(low - high)), _reach(step)
+    return min(max(y, fresh - reach), fresh + 2 * reach)
+
+
+def _reach(step: int) -> float:
+    return math.log1p(HEAVIEST_BATCH * (step - 1))

@@ -1,0 +1,1 @@
+"""The problems and the contenders of defaults.py."""
