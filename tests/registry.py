@@ -45,7 +45,7 @@ def vrscpg(params, objective, data, **options):
 
 BAD_STEP = ({"lr": -0.1}, {"lr": float("nan")}, {"lr": torch.ones(2)}, {"prox": 0.1})
 BAD_BETA = ({"beta": 0}, {"beta": 1.5}, {"beta": float("nan")}, {"beta": "0.1"})
-AVERAGING = {"beta", "log", "nested", "cvar", "fsdp"}
+AVERAGING = {"beta", "log", "entropic", "nested", "cvar", "fsdp", "formula"}
 ONE_PASS = AVERAGING | {"keys", "criterion"}
 ADAMW, SGD = torch.optim.AdamW, torch.optim.SGD
 
@@ -61,37 +61,38 @@ METHODS = [
     Method(
         "SCGD-perturbed",
         named(tc.SCGD, beta=0.3, perturbation=1e-2),
-        {"beta", "log", "nested", "cvar", "keys", "prox", "perturbed"},
+        {"beta", "log", "entropic", "nested", "cvar", "keys", "prox", "perturbed"},
         ({"perturbation": 0.0},),
     ),
     Method(
         "CSAGA",
         named(tc.CSAGA, num_samples=SAMPLES),
-        {"log", "criterion", "prox", "dense"},
+        {"log", "entropic", "criterion", "prox", "dense"},
         (*BAD_STEP, {"num_samples": 0}, {"num_samples": 2.5}, {"max_table_bytes": 100}),
     ),
     Method(
         "VRSCPG",
         vrscpg,
-        {"log", "prox", "dense"},
+        {"log", "entropic", "cvar", "prox", "dense"},
         (*BAD_STEP, {"snapshot_every": 0}, {"batches": iter([])}),
     ),
     Method(
         "SSD",
         named(tc.SSD),
-        {"nested", "prox", "parts"},
+        {"nested", "entropic", "cvar", "prox", "parts"},
         (*BAD_STEP, {"dual_lr": 0.0}, {"strong_convexity": -1.0}),
     ),
     Method(
         "NSSD",
         named(tc.NSSD),
-        {"nested", "prox", "parts"},
+        {"nested", "entropic", "cvar", "prox", "parts"},
         (*BAD_STEP, {"estimate_lr": 0.0}, {"smooth": [3]}),
     ),
     Method("Tracked-AdamW", tracked(ADAMW, "average"), ONE_PASS, (*BAD_BETA, {"estimator": "x"})),
     Method("Tracked-AdamW-extrapolated", tracked(ADAMW, "extrapolated"), AVERAGING, BAD_BETA),
     Method("Tracked-AdamW-corrected", tracked(ADAMW, "corrected"), AVERAGING, BAD_BETA),
     Method("Tracked-SGD-corrected", tracked(SGD, "corrected", momentum=0.5), AVERAGING, BAD_BETA),
+    Method("SCGD-auto", named(tc.SCGD), ONE_PASS | {"prox"}),
 ]
 BY_NAME = {method.name: method for method in METHODS}
 
@@ -124,14 +125,31 @@ def worst_group(loss_fn, temperature=0.5):
     return ByFirstFeature(loss_fn, num_groups=2, temperature=temperature)
 
 
+def weighted(loss_fn):
+    return tc.MeanStd(lambda x, t: tc.Sample(loss_fn(x, t), weights=(x[:, 0] + 0.8).relu()))
+
+
+def every_reduction(loss_fn):
+    def formula(E, x, target):
+        h, group, weights = loss_fn(x, target), (x[:, 0] > 0).long(), (x[:, 1] + 1).relu()
+        tail = E.mean((h - E.quantile(h, 0.7)).relu())
+        within = E.mean((h - E.mean_given(h, group, 2)).square())
+        groups = E.mean_by(h, group, 3, weights).square().mean()
+        return 0.2 * (tail + within + groups + E.logmeanexp(h - E.mean(h) / 2, weights))
+
+    return tc.Formula(formula)
+
+
 RISKS = {
     "mean_variance": (mean_variance, None),
-    "entropic": (entropic, "log"),
+    "entropic": (entropic, "entropic"),
     "semideviation": (lambda loss_fn: tc.MeanSemideviation(loss_fn, order=1), "nested"),
     "cvar": (lambda loss_fn: tc.CVaR(loss_fn, 0.25), "cvar"),
     "keyed": (keyed, "keys"),
     "worst_group": (worst_group, None),
     "exact_worst_group": (lambda loss_fn: worst_group(loss_fn, 0.0), "parts"),
+    "weighted": (weighted, None),
+    "formula": (every_reduction, "formula"),
 }
 CASES = {
     f"{method.name}/{name}": (method, risk)

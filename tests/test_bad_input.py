@@ -119,6 +119,9 @@ def test_samples_that_interact_get_exact_gradients():
 
 
 NEEDS = {trait: risk for risk, trait in RISKS.values() if trait not in (None, "parts")}
+NEEDS["log"] = lambda h: tc.CompositionalObjective(
+    lambda *batch: tc.Sample(h(*batch), log=True), torch.clone
+)
 NEEDS["criterion"] = lambda _: tc.MeanVariance()
 
 
@@ -139,9 +142,11 @@ def test_a_second_point_refuses_the_models_output(method):
 
 
 @methods("parts")
-def test_a_batch_too_small_to_split(method):
-    with pytest.raises(ValueError, match="batch size of 2 or more"):
-        Run(method).train(2).forward(batch_index(0, size=1))
+def test_batches_that_are_always_too_small_to_split_are_warned_of(method):
+    run = Run(method).train(2)
+    with pytest.warns(UserWarning, match="batch size of 2 or more"):
+        for step in range(3):
+            run.forward(batch_index(step, size=1))
 
 
 @methods("parts")

@@ -75,7 +75,7 @@ def test_validation_changes_nothing_and_needs_no_index(method):
             assert_same(run.risk(*run.data), expected, 1e-12)
             assert_same(run.risk.evaluate([run.data]), expected, 1e-12)
     run.risk.eval()(*run.data).backward()
-    assert not run.optimizer._estimators[0].records
+    assert not run.optimizer._estimators[0].ledger.records
     run.risk.train()
     assert_same(run.train(2, 4).everything(), Run(method).train(4).everything())
 

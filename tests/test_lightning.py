@@ -51,7 +51,10 @@ def test_the_trainer_and_the_callback_match_the_plain_loop(method, package):
     fitted.fit(made, loader(6), validation())
     run, errors = errors_by_hand(method, 6)
     assert_same(made.run.everything(), run.everything())
-    logged = [value for entry in callback.history for value in entry.values()]
+    logged = [
+        value for entry in callback.history for name, value in entry.items() if name != "beta"
+    ]
+    assert all(("beta" in entry) == ("beta" in method.traits) for entry in callback.history)
     assert logged == pytest.approx([value for entry in errors[1::2] for value in entry], rel=1e-9)
     assert fitted.callback_metrics["tracking_error"].item() == pytest.approx(errors[-1][1])
 

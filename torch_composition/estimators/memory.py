@@ -27,7 +27,7 @@ CHANCE = 0.26
 TINY = 1e-30  # Keeps a constant signal from dividing by zero. float32 still holds it.
 
 Memory = dict[str, Any]
-Averages = tuple[Any, Any, Any, Any]  # Fast, slow, the scatter, and the last value.
+Averages = tuple[Any, ...]  # Fast, slow, the scatter, the last value, and the drift.
 
 
 def beta(memory: Memory) -> Number:
@@ -43,10 +43,12 @@ def observe(memory: Memory, signals: list[Tensor]) -> None:
         horizon = max(BLOCK, HORIZON * steps)
         columns = list(zip(*block, strict=False))
         if len(memory.get("averages", ())) != len(columns):
-            memory["averages"] = [(math.nan,) * 4] * len(columns)
+            memory["averages"] = [(math.nan,) * 5] * len(columns)
         pairs = zip(memory["averages"], columns, strict=True)
         averages = [_averaged(old, column, BLOCK / horizon) for old, column in pairs]
-        memory.update(block=[], averages=averages, allowed=_allowed(averages, horizon))
+        memory.update(
+            block=[], averages=averages, allowed=_allowed([a[-1] for a in averages], horizon)
+        )
     # A memory can't reach back further than the last one did.
     length = device.least(memory.get("length", 1.0) + 1, max(1.0, LONGEST * (steps + 1)))
     memory["length"] = device.least(length, memory.get("allowed", math.inf))
@@ -61,28 +63,27 @@ def _numbers(signal: Tensor) -> list[Any]:
 
 def _averaged(old: Averages, values: Sequence[Number], rate: float) -> Averages:
     """The slow average lags one horizon behind the fast one. A gap repeats the last value."""
-    fast, slow, scatter, last = old
-    last, total, changes = _finite_or(last, values[0]), 0.0, 0.0
+    fast, slow, scatter, last, _ = old
+    total: Any = 0.0
+    changes: Any = 0.0
     for value in values:
         value = _finite_or(value, last)
-        last, total, changes = (
-            value,
-            total + _finite_or(value, 0.0),
-            changes + _finite_or(abs(value - last), 0.0),
+        changes += _finite_or(abs(value - last), 0.0)
+        last, total = value, total + _finite_or(value, 0.0)
+    # A block with no scatter, as when no sample reached a tail, says nothing of the drift.
+    news = _finite_or(changes / (changes + TINY), 0.0)
+    fast, slow, scatter = (
+        _finite_or(average + news * share * (fresh - average), fresh + 0 * last)
+        for average, fresh, share in (
+            (fast, total / BLOCK, rate),
+            (slow, total / BLOCK, rate / 2),
+            (scatter, changes / BLOCK, rate),
         )
-    level, change = total / BLOCK + 0 * last, changes / BLOCK
-    return (
-        _finite_or(fast + rate * (level - fast), level),
-        _finite_or(slow + rate / 2 * (level - slow), level),
-        _finite_or(scatter + rate * (change - scatter), change),
-        last,
     )
+    return fast, slow, scatter, last, _finite_or(news * abs(fast - slow) / (scatter + TINY), 0.0)
 
 
-def _allowed(averages: list[Averages], horizon: float) -> Number:
-    drifts = [
-        _finite_or(abs(fast - slow) / (scatter + TINY), 0.0) for fast, slow, scatter, _ in averages
-    ]
+def _allowed(drifts: list[Any], horizon: float) -> Number:
     vectors = [drift for drift in drifts if isinstance(drift, Tensor)]
     every = torch.cat(vectors) if vectors else drifts
     # The largest of several drifts exceeds a single one by chance.

@@ -40,6 +40,9 @@ class CVaR(Risk):
     def reduce_sample(self, E: Expectation, sample: Sample) -> Tensor:
         losses, weights = sample.values, sample.weights
         threshold = E.quantile(losses, min(1.0, 1 - self.tail_fraction + NUDGE), weights)
+        if E.mode == "train" and checks.on_host(losses) and not (losses == threshold).any():
+            excess = losses - threshold if self.tail_fraction == 1 else (losses - threshold).relu_()
+            return E.mean(threshold.add(excess, alpha=1 / self.tail_fraction), weights)
         kinds = self._kinds(losses, threshold)
         if E.mode == "exact":
             shares = E.mean(kinds, weights)

@@ -99,7 +99,12 @@ class Quantile(Reduction):
         checks.same_shape(here.values, state["mean"][None] if "mean" in state else None, leading=1)
         if rate.step is None:
             return self._stepped(state, parts, rate)
-        centre = kept(state, "mean", here.mean_of(here.values).mean)
+        known = "mean" in state and device.on_host(here.values)
+        centre = (
+            state["mean"].to(here.values)
+            if known
+            else kept(state, "mean", here.mean_of(here.values).mean)
+        )
         means = [p.mean_of(torch.stack([p.values, (p.values - centre).abs_()], 1)) for p in parts]
         averages = (
             {**state, "y": torch.stack([centre, state["spread"].to(centre)])}
@@ -193,6 +198,12 @@ class Quantile(Reduction):
         """``_near`` without weights, where the ranks are known beforehand."""
         bounds = [q + sign * _margin(q, here.count) for sign in (-1, 1) for q in self.numbers]
         if not any(0 < bound < 1 for bound in bounds):
+            return found
+        # Counting is cheaper than sorting, and mostly shows that there is nothing to do.
+        if (
+            found.numel() == 1
+            and bounds[0] <= int((here.values <= found).sum()) / here.count < bounds[1]
+        ):
             return found
         own = plain_quantiles(
             here.values, [bound if 0 < bound < 1 else math.nan for bound in bounds]
