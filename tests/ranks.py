@@ -11,7 +11,17 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from registry import BY_NAME, CASES, METHODS, Run, batch_index, entropic, make_data, mlp
+from registry import (
+    BY_NAME,
+    CASES,
+    METHODS,
+    Run,
+    batch_index,
+    entropic,
+    every_reduction,
+    make_data,
+    mlp,
+)
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -22,6 +32,8 @@ from torch.utils._pytree import tree_map_only
 import torch_composition as tc
 
 STEPS = 5
+LONG = range(70)  # Enough for the automatic memory to lengthen.
+AUTOMATIC = [case for case in CASES if case.startswith("SCGD-auto/")]
 SHARDED = [method.name for method in METHODS if "fsdp" in method.traits]
 
 
@@ -69,13 +81,13 @@ def parallel(*args, ddp=None, **options):
     return run
 
 
-def sharded(name, **options):
+def sharded(name, risk=entropic, **options):
     def model():
         made, mesh = mlp().double(), init_device_mesh("cpu", (2,))
         fully_shard(made[0], mesh=mesh)
         return fully_shard(made, mesh=mesh)
 
-    return Run(BY_NAME[name], entropic, model, **options)
+    return Run(BY_NAME[name], risk, model, **options)
 
 
 def gathered(run):
@@ -186,6 +198,10 @@ def scenarios(folder):
             yield f"refusal/{method.name}", lambda method=method: refusal(method.name)
     for name in SHARDED:
         yield f"fsdp/{name}", lambda name=name: gathered(train(sharded(name), share=own))
+        yield (
+            f"fsdp_formula/{name}",
+            lambda n=name: gathered(train(sharded(n, every_reduction), share=own)),
+        )
         for full in (False, True):
             yield f"fsdp_resume/{name}/{full}", lambda n=name, f=full: sharded_resume(n, folder, f)
     yield "fsdp_prox", lambda: gathered(train(sharded("ASCPG", prox=tc.prox.Simplex()), share=own))
@@ -196,6 +212,11 @@ def scenarios(folder):
         )
     for name in ("CSAGA", "VRSCPG"):
         yield f"split_data/{name}", lambda name=name: split_data(name)
+    for case in AUTOMATIC:
+        yield (
+            f"long/{case}",
+            lambda a=CASES[case]: train(parallel(*a, lr=1e-3), LONG, own).outcome(),
+        )
     yield "separate_groups", separate_groups
     yield "partial_auc", partial_auc
     yield "enclosing", gathered_by_an_enclosing_module

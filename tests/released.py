@@ -6,7 +6,7 @@ As a program, it saves the checkpoints of the current format. Run it once for ea
 from pathlib import Path
 
 import torch
-from registry import METHODS, SAMPLES, Run
+from registry import METHODS, SAMPLES, Run, every_reduction, weighted
 
 import torch_composition as tc
 
@@ -94,6 +94,8 @@ OBJECTIVES = {
     "layer": lambda losses: tc.CompositionalObjective(
         lambda x, t: torch.stack([losses(x, t), losses(x, -t)], 1), tc.layers.Max()
     ),
+    "weighted": weighted,
+    "formula": every_reduction,
     "nested": nested(False),
     "nested-shared": nested(True),
 }

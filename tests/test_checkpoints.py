@@ -1,7 +1,8 @@
 import copy
-from pathlib import Path
+from functools import cache
 
 import pytest
+import released
 import torch
 import torch.distributed.checkpoint as dcp
 from registry import (
@@ -23,8 +24,6 @@ from torch.distributed.checkpoint.state_dict import (
 
 import torch_composition as tc
 from torch_composition.optimizers.checkpoint import FORMAT_VERSION
-
-SAVED = Path(__file__).parent / "checkpoints"
 
 
 def resumed(saved, *args, **options):
@@ -150,20 +149,29 @@ def test_a_table_of_another_size_is_refused():
         Run(BY_NAME["CSAGA"]).optimizer.load_state_dict(state_of(BY_NAME["CSAGA"], num_samples=60))
 
 
+@cache
+def on_file(name):
+    return torch.load(released.SAVED / name, weights_only=True)
+
+
+def test_the_first_releases_own_checkpoints_load():
+    for case, (state, expected) in on_file("format_1.pt").items():
+        assert_same(resumed(state, *CASES[case]).train(4, 8).outcome(), expected, 1e-9)
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_checkpoint_of_every_format_loads(version):
-    for case, (saved, expected) in torch.load(
-        SAVED / f"format_{version}.pt", weights_only=True
-    ).items():
-        assert_same(resumed(saved, *CASES[case]).train(4, 8).outcome(), expected, 1e-9)
-
-
-if __name__ == "__main__":
-    # Run once for each new format version. A released file is never rewritten.
-    kept = {}
-    for case, arguments in CASES.items():
-        if case.endswith("mean_variance") or case.split("/")[0] in ("SCGD", "CSAGA", "NSSD"):
-            run = Run(*arguments).train(4)
-            kept[case] = run.everything(), run.train(4, 8).outcome()
-    with (SAVED / f"format_{FORMAT_VERSION}.pt").open("xb") as file:
-        torch.save(kept, file)
+@pytest.mark.parametrize("name", released.OBJECTIVES)
+def test_every_pair_of_every_format_resumes_and_reruns_to_its_own_numbers(version, name):
+    kept = {
+        k: v for k, v in on_file(f"format_{version}_pairs.pt").items() if k.endswith("/" + name)
+    }
+    assert kept or (version == 1 and name in ("weighted", "formula"))
+    for pair, (state, expected) in kept.items():
+        method, objective = released.PAIRS[pair]
+        # Format 1 took the finite difference of the pairs' losses, and now it is the scores'.
+        moved = version == 1 and "perturbed" in method.traits and name == "PartialAUC"
+        tolerance = 1e-5 if moved else 1e-9
+        run = resumed(state, method, objective, model=released.tiny)
+        assert_same(run.train(4, 8).outcome(), expected, tolerance)
+        if version > 1 or "parts" not in method.traits:  # Their default dual steps were all 1.
+            assert_same(released.start(pair).train(8).outcome(), expected, tolerance)

@@ -4,7 +4,7 @@ import pytest
 import ranks
 import torch
 from processes import run_together
-from registry import BY_NAME, Run, assert_same, entropic, methods
+from registry import BY_NAME, Run, assert_same, entropic, every_reduction, methods
 
 import torch_composition as tc
 
@@ -40,6 +40,19 @@ def test_ddp_equals_one_process(found, case):
 @pytest.mark.parametrize("case", ranks.DDP_CASES)
 def test_a_nan_on_one_rank_skips_the_step_on_both(found, case):
     assert_same(found(f"nan/{case}"), found(f"ddp/{case}"))
+
+
+@pytest.mark.parametrize("case", ranks.AUTOMATIC)
+def test_the_automatic_memory_equals_that_of_one_process(found, case):
+    alone = ranks.train(Run(*ranks.DDP_CASES[case], lr=1e-3), ranks.LONG)
+    assert_same(found(f"long/{case}"), alone.outcome(), 1e-9)
+
+
+@methods("fsdp")
+@needs_fsdp
+def test_a_formula_under_fsdp_equals_one_process(found, method):
+    alone = ranks.train(Run(method, every_reduction))
+    assert_same(found(f"fsdp_formula/{method.name}"), alone.outcome(), 1e-10)
 
 
 @methods()

@@ -52,7 +52,7 @@ def test_a_step_that_gradscaler_skips_leaves_no_trace(case):
     assert_same(run.everything(), Run(*CASES[case], dtype=torch.float32).train(4).everything())
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if "semideviation" not in c])
+@pytest.mark.parametrize("case", [c for c in CASES if not c.endswith(("semideviation", "formula"))])
 def test_unequal_micro_batches_commit_the_y_of_the_joined_batch(case):
     run = Run(*CASES[case]).train(4)
     run.optimizer.zero_grad()

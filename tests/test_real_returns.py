@@ -1,6 +1,6 @@
 """The optimizers reach cvxpy's optimum on real prices."""
 
-from functools import partial
+from functools import cache, partial
 
 import cvxpy as cp
 import pytest
@@ -23,17 +23,38 @@ def test_csaga_solves_mean_variance():
     assert abs(end - best) < 1e-7
 
 
+@cache
+def least_entropic_risk():
+    return optimum(lambda h, mean, n: cp.log_sum_exp(h) - cp.log(n))
+
+
 def test_scgd_with_its_default_beta_solves_the_entropic_risk():
-    best = optimum(lambda h, mean, n: cp.log_sum_exp(h) - cp.log(n))
+    best = least_entropic_risk()
     assert best == pytest.approx(0.99682, abs=5e-6)
     steps = 20 * len(returns()) // 8
     assert share_left(best, tc.EntropicRisk, partial(tc.SCGD, lr=1e-4), 8, steps) <= 0.04
 
 
-def test_scgd_solves_cvar():
+@cache
+def least_cvar():
     threshold = cp.Variable()
-    best = optimum(lambda h, mean, n: threshold + cp.sum(cp.pos(h - threshold)) / (0.05 * n))
-    assert share_left(best, tc.CVaR, partial(tc.SCGD, lr=3e-4), 16, 10_000) <= 0.02
+    return optimum(lambda h, mean, n: threshold + cp.sum(cp.pos(h - threshold)) / (0.05 * n))
+
+
+def test_scgd_solves_cvar():
+    assert share_left(least_cvar(), tc.CVaR, partial(tc.SCGD, lr=3e-4), 16, 10_000) <= 0.02
+
+
+@pytest.mark.parametrize("method", [tc.SSD, tc.NSSD])
+def test_the_dual_methods_solve_cvar_and_the_entropic_risk(method):
+    made = partial(method, lr=0.01)
+    assert share_left(least_cvar(), tc.CVaR, made, 64, 1500, decay=False) <= 0.02
+    assert share_left(least_entropic_risk(), tc.EntropicRisk, made, 64, 1500, decay=False) <= 0.04
+
+
+def test_vrscpg_solves_cvar_at_a_constant_lr():
+    made = partial(tc.VRSCPG, lr=1e-3, batches=[returns()])
+    assert share_left(least_cvar(), tc.CVaR, made, 64, 1500, decay=False) <= 0.002
 
 
 def test_scgd_solves_the_semideviation():

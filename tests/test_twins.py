@@ -261,3 +261,35 @@ def test_momentum_and_weight_decay_are_those_of_torch(x):
             value.backward()
             each.step()
     assert_same(x, other, 1e-12)
+
+
+@pytest.mark.parametrize("estimator", ["average", "corrected"])
+def test_worst_group(x, estimator):
+    groups = torch.tensor([0] * 9 + [1] * 4 + [3])
+    risk = tc.WorstGroup(lambda batch: loss(x, batch), num_groups=4, temperature=0.5)
+    optimizer = tc.Tracked(torch.optim.SGD([x], LR), risk, BETA, estimator)
+    twin = twins.worst_group(loss, groups, START, BATCHES, LR, BETA, 0.5, estimator == "corrected")
+
+    def table(rows):
+        return START.new_tensor([rows.get(k, (0, 0)) for k in range(4)]).T
+
+    follow(x, lambda batch, index: risk(batch, groups[batch]), optimizer, twin, table)
+
+
+def test_cvar(x):
+    risk = tc.CVaR(lambda batch: loss(x, batch), 0.3)
+    follow(x, risk, tc.SCGD([x], risk, LR, BETA), twins.cvar(loss, START, BATCHES, LR, BETA, 0.3))
+
+
+def test_semideviation_averages_the_slope_in_its_mean(x):
+    def first(x, batch):
+        return loss(x, batch)[:, None]
+
+    def second(y, x, batch):
+        return torch.stack([y[0].expand(len(batch)), (loss(x, batch) - y[0]).relu() ** 2], 1)
+
+    risk = tc.MeanSemideviation(lambda batch: loss(x, batch), 0.7)
+    twin = twins.nested(
+        first, second, lambda y: y[0] + 0.7 * y[1].sqrt(), START, BATCHES, LR, BETA, "shared"
+    )
+    follow(x, risk, tc.SCGD([x], risk, LR, BETA), twin, lambda y: (y[0][0], y[1][1]))

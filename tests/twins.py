@@ -210,3 +210,46 @@ def nssd(stages, f, x, batches, lr, dual_lr, estimate_lr):
         x = soft_threshold(x - lr / root * direction, lr / root)
         total = total + t * x
         yield total / (t * (t + 1) / 2), [used[i] for i in levels]
+
+
+def worst_group(h, groups, x, batches, lr, beta, temperature, corrected):
+    """Each group's mean loss over its own visits, and its share over the whole run."""
+    mean, mass, seen, previous = {}, {}, [], x
+    for batch in batches:
+        seen += groups[batch].tolist()
+        members = {k: batch[groups[batch] == k] for k in set(groups[batch].tolist())}
+        for k, rows in members.items():
+            mass[k] = (1 - beta) * mass.get(k, 0) + beta * len(rows)
+            b, here = beta * len(rows) / mass[k], mean_of(h, x, rows)
+            drift = here - mean_of(h, previous, rows) if corrected else 0
+            mean[k] = (1 - b) * (mean.get(k, 0) + drift) + b * here
+        share = {k: seen.count(k) / len(seen) for k in mean}
+        total = sum((value / temperature).exp() for value in mean.values())
+        direction = sum(
+            (mean[k] / temperature).exp() / total * jacobian_of(h, x, rows) * len(rows) / share[k]
+            for k, rows in members.items()
+        )
+        x, previous = x - lr * direction / len(batch), x
+        yield x, {k: (mean[k] * share[k], share[k]) for k in mean}
+
+
+def cvar(h, x, batches, lr, beta, alpha):
+    """The threshold follows the mean's drift, and steps by the excess of hits over those due."""
+    mass, y = 0, None
+    for batch in batches:
+        losses, size = h(x, batch), len(batch)
+        if y is None:
+            spread = (losses - losses.mean()).abs().mean()
+            y = losses.mean(), spread, losses.sort().values[-math.ceil(alpha * size)], 0
+        mass = (1 - beta) * mass + beta
+        (mean, spread, threshold, risk), b = y, beta / mass
+        above, tied = (losses > threshold).double(), (losses == threshold).double()
+        weights = (above + tied * (alpha * size - above.sum()) / max(tied.sum(), 1)) / alpha
+        y = (
+            mean + b * (losses.mean() - mean),
+            spread + b * ((losses - mean).abs().mean() - spread),
+            threshold + b * (losses.mean() - mean + 0.5 * spread * (weights.mean() - 1)),
+            risk + b * (threshold + (weights * (losses - threshold)).mean() - risk),
+        )
+        x = x - lr * weights @ jacobian(partial(h, batch=batch), x) / size
+        yield x, torch.stack(y)

@@ -82,10 +82,16 @@ class Average(Estimator):
 
     def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
         E, differences = prepared
-        if self.closed_form and differences is None and drawn.weights is None and len(drawn.values):
+        if self.closed_form and differences is None and not self._weighs(drawn, record):
             return self._in_closed_form(E, drawn)
         sample = drawn if differences is None else differences.attach(drawn)
         return self._finish(E, self.objective._reduce(E, sample), sample.context is not None)
+
+    def _weighs(self, sample: Sample, record: Record) -> bool:
+        """Whether this batch, or an earlier one, had weights or was empty."""
+        states = [*self.state["levels"], *(r.levels[0].entries for r in record.follows)]
+        empty = not sample.values.shape[0]
+        return empty or sample.weights is not None or any("mass" in state for state in states)
 
     def _in_closed_form(self, E: Tracking, sample: Sample) -> Tensor:
         """The same result as the formula's, with one node in the graph where that has a dozen."""

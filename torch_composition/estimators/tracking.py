@@ -105,12 +105,10 @@ class SecondPoint(Expectation):
         main.others.append(part)
         if len(main.others) == len(main.levels):
             raise Enough
-        if reduction.per_sample or "y" not in state:
-            return reduction.of_batch(rows)
-        if main.record.rate.extrapolated:  # The new y depends on this pass alone.
-            return reduction.tracked(
-                rows, main.read(position, reduction, [part, part]).entries, None
-            )
+        # An extrapolated y depends on this pass alone. A correction needs the old one.
+        if main.record.rate.extrapolated or reduction.per_sample or "y" not in state:
+            entries = main.read(position, reduction, [part, part]).entries
+            return reduction.tracked(rows, entries, None)
         y = kept(state, "y", reduction.exact(reduction.part(rows))["y"])
         return reduction.answer(rows, {**state, "y": y.clone()})
 

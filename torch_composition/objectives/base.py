@@ -110,7 +110,7 @@ class CompositionalObjective(nn.Module):
         """``optimizer.estimate`` and ``inner_mean``: by default each reduction's ``"y"``.
 
         There is one dict a reduction. That of ``mean_by`` also has ``"shares"``, and that of
-        ``quantile`` has ``"mean"`` and ``"spread"``, the mean absolute deviation.
+        ``quantile`` has ``"mean"``, ``"ties"``, and ``"spread"``, the mean absolute deviation.
         """
         found = tuple(statistic["y"] for statistic in statistics)
         return found[0] if len(found) == 1 else found

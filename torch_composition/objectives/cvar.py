@@ -38,45 +38,27 @@ class CVaR(Risk):
         self.tail_fraction = checks.number("tail_fraction", tail_fraction, above=0, at_most=1)
 
     def reduce_sample(self, E: Expectation, sample: Sample) -> Tensor:
-        losses, weights = sample.values, sample.weights
-        threshold = E.quantile(losses, min(1.0, 1 - self.tail_fraction + NUDGE), weights)
-        if E.mode == "train" and checks.on_host(losses) and not (losses == threshold).any():
-            excess = losses - threshold if self.tail_fraction == 1 else (losses - threshold).relu_()
-            return E.mean(threshold.add(excess, alpha=1 / self.tail_fraction), weights)
-        kinds = self._kinds(losses, threshold)
-        if E.mode == "exact":
-            shares = E.mean(kinds, weights)
-        else:  # Ties matter little in training, so the batch's own shares will do.
-            shares = (
-                kinds.mean(0)
-                if weights is None
-                else weights.detach() @ kinds / weights.detach().sum()
-            )
-        return E.mean(self._risks(losses, threshold, kinds, shares), weights)
+        level = min(1.0, 1 - self.tail_fraction + NUDGE)
+        threshold, ties = E.quantile(sample.values, level, sample.weights, return_ties=True)
+        return E.mean(self._risks(sample.values, threshold, ties), sample.weights)
 
     def summarize_statistics(self, statistics: Statistics) -> Tensor:
-        quantile, risk = statistics[0], statistics[-1]
+        quantile, risk = statistics
         return torch.stack([quantile["mean"], quantile["spread"], quantile["y"], risk["y"]])
 
     def as_plain_means_given(self, sample: Sample, statistics: Statistics) -> Sample:
         """The ``g`` whose mean is ``y``, for as long as the threshold stays where it is."""
-        losses, (quantile, shares, _) = sample.values, statistics
-        plain, threshold = losses.detach(), quantile["y"]
-        risks = self._risks(losses, threshold, self._kinds(losses, threshold), shares["y"])
-        columns = [plain, (plain - quantile["mean"]).abs(), threshold.expand_as(plain), risks]
+        plain, quantile = sample.values.detach(), statistics[0]
+        risks = self._risks(sample.values, quantile["y"], quantile["ties"])
+        columns = [plain, (plain - quantile["mean"]).abs(), quantile["y"].expand_as(plain), risks]
         return Sample(torch.stack(columns, 1), weights=sample.weights, losses=sample.losses)
 
     def outer(self, y: Tensor) -> Tensor:
         return y[3]
 
-    def _kinds(self, losses: Tensor, threshold: Tensor) -> Tensor:
-        """Whether each loss is above the threshold, and whether it equals it."""
-        return torch.stack([losses > threshold, losses == threshold], 1).to(losses.dtype)
-
-    def _risks(self, losses: Tensor, threshold: Tensor, kinds: Tensor, shares: Tensor) -> Tensor:
+    def _risks(self, losses: Tensor, threshold: Tensor, ties: Tensor) -> Tensor:
         """``t + (h − t)₊ / α``, where losses that equal ``t`` share what is left of the tail."""
         if self.tail_fraction == 1:
             return losses
-        left = ((self.tail_fraction - shares[0]) / shares[1]).nan_to_num_().clamp_(0, 1)
-        in_tail = torch.addcmul(kinds[:, 0], kinds[:, 1], left)
+        in_tail = torch.where(losses == threshold, ties, losses > threshold)
         return torch.lerp(threshold, losses, in_tail.div_(self.tail_fraction))

@@ -87,17 +87,25 @@ class Expectation:
 
     @torch.compiler.disable
     def quantile(
-        self, values: Tensor, q: float | Sequence[float] | Tensor, weights: Tensor | None = None
-    ) -> Tensor:
+        self,
+        values: Tensor,
+        q: float | Sequence[float] | Tensor,
+        weights: Tensor | None = None,
+        *,
+        return_ties: bool = False,
+    ) -> Any:
         """The least value at or below which a share ``q`` of the weight lies. It has no gradient.
 
-        Several levels give one row each. This is numpy's method ``"inverted_cdf"``.
+        Several levels give one row each. This is numpy's method ``"inverted_cdf"``. With
+        ``return_ties``, the result is also the share of the samples equal to it that count as above
+        ``q``: a tail's gradient needs that where losses tie, or the batch is small.
         """
         rows = self._rows("quantile", values, weights)
         given = q.tolist() if isinstance(q, Tensor) else q
         levels = tuple(given) if isinstance(given, Sequence) else given
         where = rows.values.device
-        return self._reduce(_quantile(levels, where, device.widest_float(rows.values)), rows)
+        wide = device.widest_float(rows.values)
+        return self._reduce(_quantile(levels, where, wide, return_ties), rows)
 
     @torch.compiler.disable
     def batch_mean(
@@ -165,14 +173,14 @@ def _keyed(rows: Rows, keys: Any, name: str, limit: int, limit_name: str) -> Row
 
 
 @lru_cache(maxsize=64)
-def _quantile(q: Any, where: torch.device, dtype: torch.dtype) -> Quantile:
+def _quantile(q: Any, where: torch.device, dtype: torch.dtype, return_ties: bool) -> Quantile:
     """Cached, as a copy of the levels to a device would stall the host."""
     levels = [checks.number("q", each, at_least=0, at_most=1) for each in _listed(q)]
     if not levels:
         raise ValueError("q is empty. Pass at least one level.")
     with torch.inference_mode(False):
         tensor = torch.tensor(levels if isinstance(q, tuple) else levels[0], dtype=dtype)
-        return Quantile(tensor.to(where), levels)
+        return Quantile(tensor.to(where), levels, return_ties)
 
 
 def _listed(q: Any) -> tuple[Any, ...]:

@@ -79,7 +79,7 @@ class Mean(Reduction):
         checks.same_shape(fresh, state.get("y"))
         old = kept(state, "y", fresh)
         if not isinstance(latest.count, Tensor) and not latest.count:
-            return {"y": old, **{name: state[name] for name in ("mass", "span") if name in state}}
+            latest = Part(fresh, 1, fresh.new_zeros(()))  # No rows are as one of no weight.
         if len(parts) > 1 and not rate.extrapolated:
             old = corrected(old, fresh, parts[1].mean, self.log)
         if latest.total is None and "mass" not in state:

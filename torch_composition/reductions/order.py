@@ -1,15 +1,43 @@
-"""Weighted order statistics, with shapes that don't depend on the values."""
+"""Samples that are kept as they are, and their order statistics."""
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.means import per_row
+from .._core.means import divided, per_row
+from .mean import Part
 
 # A level that a cumulative weight misses by rounding alone counts as reached.
 ROUNDING = 1e-14
+
+
+class Held(NamedTuple):
+    """Samples, for which no fixed number of sums could stand."""
+
+    values: Tensor
+    weights: Tensor
+    count: Any
+    weighted: bool  # Otherwise the weights are ones, or zeros for padding.
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.weighted and isinstance(self.count, int) and self.count > 0
+
+    def mean_of(self, features: Tensor) -> Part:
+        if self.is_plain:
+            return Part(features.mean(0), self.count)
+        total = self.weights.sum()
+        mean = (features * per_row(divided(self.weights, total), features)).sum(0)
+        return Part(mean, self.count, total if self.weighted else None)
+
+    def summary(self, levels: Tensor) -> Tensor:
+        """The mean, the mean absolute deviation and the quantiles, as the rows of one tensor."""
+        mean = self.mean_of(self.values).mean
+        spread = self.mean_of((self.values - mean).abs()).mean
+        return torch.cat([mean[None], spread[None], quantiles(self.values, self.weights, levels)])
 
 
 def quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
@@ -24,26 +52,18 @@ def quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
     return ordered.gather(-1, places.clamp_(max=len(values) - 1)).movedim(-1, 0)
 
 
+def tie_shares(values: Tensor, weights: Tensor | None, found: Tensor, levels: Tensor) -> Tensor:
+    """The share of the weight at each quantile that lies above its level."""
+    values = values.unsqueeze(1)
+    weights = torch.ones_like(values) if weights is None else per_row(weights, values)
+    tails = per_row(1 - levels, found).to(found.dtype) * weights.sum(0)
+    left = (tails - ((values > found) * weights).sum(0)) / ((values == found) * weights).sum(0)
+    return left.nan_to_num_().clamp_(0, 1)
+
+
 def plain_quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
-    """``quantiles`` for equal weights, in a tenth of the time. A level of NaN gives NaN."""
-    size = len(values)
-    ranks = [q if math.isnan(q) else max(math.ceil((q - ROUNDING) * size), 1) for q in levels]
+    """``quantiles`` for equal weights, in a fraction of the time."""
+    ranks = [max(math.ceil((q - ROUNDING) * len(values)), 1) for q in levels]
     if len(ranks) == 1:
-        return values.kthvalue(int(ranks[0]), 0, keepdim=True).values
-    ordered = torch.cat([values.new_full((1, *values.shape[1:]), math.nan), values.sort(0).values])
-    return ordered[[0 if math.isnan(rank) else int(rank) for rank in ranks]]
-
-
-def tail_weights(values: Tensor, weights: Tensor, thresholds: Tensor, tails: Tensor) -> Tensor:
-    """``1 / tail`` above each threshold. Values equal to it share what is left of the tail."""
-    values, tails = values.unsqueeze(1), per_row(tails, thresholds)
-    above, tied, weights = values > thresholds, values == thresholds, per_row(weights, values)
-    left = tails * weights.sum() - (above * weights).sum(0)
-    share = (left / (tied * weights).sum(0).clamp(min=torch.finfo(weights.dtype).tiny)).clamp(0, 1)
-    return torch.where(tails == 1, 1, torch.where(tied, share, above) / tails)
-
-
-def latest(columns: Sequence[Tensor], weights: Tensor, room: int) -> list[Tensor]:
-    """The last ``room`` rows that have any weight, or all there are, after rows of none."""
-    order = (weights > 0).sort(stable=True).indices[-room:]
-    return [column[order] for column in columns]
+        return values.kthvalue(ranks[0], 0, keepdim=True).values
+    return values.sort(0).values[[rank - 1 for rank in ranks]]

@@ -1,74 +1,37 @@
 """``E.quantile``: the least value at or below which a share ``q`` of the weight lies."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import checks, device
-from .._core.means import divided, per_row
+from .._core.means import divided
 from .._core.ranks import Ranks
 from .base import Rate, Reduction, Rows, Statistic, kept, unless_empty
-from .mean import Mean, Part
-from .order import latest, plain_quantiles, quantiles, tail_weights
+from .mean import Mean
+from .order import Held, tie_shares
+from .quantile_steps import stepped
+from .quantile_window import Window
 
-MEAN = Mean()
-# The automatic rule keeps as many samples as put this many in the thinnest tail, within limits.
-# The tail's share is then good to a fifth, and a risk's gradient errs by the square of that.
-IN_THE_TAIL, FEWEST_KEPT, MOST_KEPT = 25, 256, 2**14
-# It stays within this many standard errors of the batch's own quantile, which bounds the weight
-# that a batch can get when the losses jump.
-STANDARD_ERRORS = 2
-# The fixed rule's step, in mean absolute deviations. For normal losses a Newton step is 0.6 of
-# them at the 5% tail and 0.47 at the 1% tail, so this stays stable even at beta = 1.
-GAIN = 0.5
-# It starts afresh when no sample has reached it where this many were due. Chance alone does that
-# once in 20,000 times.
-MISSED = 10
 # Each rank sends this many rows, padded or cut, as agreeing on their number would stall the host.
 SENT = 2048
 
 
-class Held(NamedTuple):
-    """Samples, for which no fixed number of sums could stand."""
-
-    values: Tensor
-    weights: Tensor
-    count: Any
-    weighted: bool  # Otherwise the weights are ones, or zeros for padding.
-
-    @property
-    def is_plain(self) -> bool:
-        return not self.weighted and isinstance(self.count, int) and self.count > 0
-
-    def mean_of(self, features: Tensor) -> Part:
-        if self.is_plain:
-            return Part(features.mean(0), self.count)
-        total = self.weights.sum()
-        mean = (features * per_row(divided(self.weights, total), features)).sum(0)
-        return Part(mean, self.count, total if self.weighted else None)
-
-
 class Quantile(Reduction):
-    """Beside ``y``, it keeps the ``mean``, and the ``spread``, which is ``E|v − E v|``.
+    """Beside ``y``, it keeps the ``mean``, and the ``spread``, which is ``E|v − E v|``."""
 
-    Under the automatic rule, ``y`` is the quantile of the recent samples, the batch among them.
-    At a fixed ``beta`` it takes Robbins-Monro steps, and a batch gets the ``y`` from before it.
-    """
-
-    def __init__(self, levels: Tensor, numbers: list[float]) -> None:
-        self.levels, self.several, self.numbers = levels.reshape(-1), levels.ndim > 0, numbers
-        thinnest_tail = min(min(q, 1 - q) for q in numbers)
-        self.name = f"quantile({len(self.levels)} levels)"
-        self.room = max(math.ceil(IN_THE_TAIL / max(thinnest_tail, 1e-9)), FEWEST_KEPT)
-        self.room = min(self.room, MOST_KEPT)
+    def __init__(self, levels: Tensor, numbers: list[float], return_ties: bool) -> None:
+        self.return_ties = return_ties
+        self.levels, self.several = levels.reshape(-1), levels.ndim > 0
+        self.name = f"quantile({len(numbers)} levels)"
+        self.window = Window(self.levels, numbers)
 
     def part(self, rows: Rows) -> Held:
-        values = rows.values.detach()
-        weights = values.new_ones(len(values)) if rows.weights is None else rows.weights.detach()
-        return Held(values, weights, len(values), rows.weights is not None)
+        values, size = rows.values.detach(), rows.values.shape[0]
+        weights = values.new_ones(size) if rows.weights is None else rows.weights.detach()
+        return Held(values, weights, size, rows.weights is not None)
 
     def merge(self, first: Held, second: Held) -> Held:
         checks.same_shape(second.values, first.values, leading=1)
@@ -76,14 +39,17 @@ class Quantile(Reduction):
         return Held(values, weights, first.count + second.count, first.weighted or second.weighted)
 
     def exact(self, part: Held) -> Statistic:
-        return self._unstacked(self._stacked(part))
+        summary = part.summary(self.levels)
+        ties = tie_shares(part.values, part.weights, summary[2:], self.levels)
+        return {**self._named(summary), "ties": self._shaped(ties)}
 
-    def of_batch(self, rows: Rows) -> Tensor:
-        found = quantiles(*self.part(rows)[:2], self.levels)
-        return found if self.several else found[0]
+    def answer(self, rows: Rows, statistic: Statistic) -> Any:
+        if not self.return_ties:
+            return statistic["y"]
+        return statistic["y"], kept(statistic, "ties", torch.zeros_like(statistic["y"]))
 
     def read(self, rows: Rows) -> tuple[Any, Any]:
-        return self.part(rows._replace(values=rows.values.detach().clone())), None
+        return self.part(Rows(rows.values.detach().clone(), rows.weights)), None
 
     def pool(self, parts: Sequence[Held], ranks: Ranks) -> tuple[Sequence[Any], Tensor | None]:
         pooled = []
@@ -95,33 +61,35 @@ class Quantile(Reduction):
         return pooled, divided(own, pooled[0].count)
 
     def follow(self, state: Statistic, parts: Sequence[Held], rate: Rate) -> Statistic:
-        here = parts[0]
-        checks.same_shape(here.values, state["mean"][None] if "mean" in state else None, leading=1)
+        """The entry "given" is what this batch gets: at a fixed ``β``, the ``y`` from before it."""
+        here, old = parts[0], None
+        if "y" in state:
+            checks.same_shape(here.values, state["mean"][None], leading=1)
+            old = torch.stack([state["mean"], state["spread"]]).to(here.values)
         if rate.step is None:
-            return self._stepped(state, parts, rate)
-        known = "mean" in state and device.on_host(here.values)
-        centre = (
-            state["mean"].to(here.values)
-            if known
-            else kept(state, "mean", here.mean_of(here.values).mean)
-        )
+            if old is not None:
+                old = torch.cat([old, state["y"].to(old).view(-1, *old.shape[1:])])
+            entries, used = stepped(state, old, parts, self.levels, rate)
+            return entries | self._named(entries["y"]) | self._given(used[2:], here, here[:2])
+        if old is not None and device.on_host(old) and "mass" not in state:
+            centre = old[0]
+        else:
+            own = here.mean_of(here.values).mean
+            centre = torch.where(
+                own.new_zeros(()) + state.get("mass", 1) == 0, own, kept(state, "mean", own)
+            )
         means = [p.mean_of(torch.stack([p.values, (p.values - centre).abs_()], 1)) for p in parts]
-        averages = (
-            {**state, "y": torch.stack([centre, state["spread"].to(centre)])}
-            if "y" in state
-            else {}
-        )
-        entries = MEAN.follow(averages, means, rate)
+        entries = Mean().follow({} if old is None else {**state, "y": old}, means, rate)
         entries["mean"], entries["spread"] = entries["y"].unbind()
-        found = self._of_recent(state, here, rate, entries)
-        entries["y"] = entries["given"] = found if self.several else found[0]
-        return entries
+        recent, found, window = self.window.follow(state, here, rate)
+        return entries | recent | {"y": self._shaped(found)} | self._given(found, here, window)
 
     def carry(self, rows: Rows, reusable: None, entries: Statistic) -> None:
         return None
 
-    def tracked(self, rows: Rows, entries: Statistic, carrier: Tensor | None) -> Tensor:
-        return entries["given"].clone()
+    def tracked(self, rows: Rows, entries: Statistic, carrier: Tensor | None) -> Any:
+        given = entries["given"].clone()
+        return (given, entries["ties"].clone()) if self.return_ties else given
 
     def signal(self, part: Held) -> Tensor:
         mean = part.mean_of(part.values)
@@ -130,94 +98,16 @@ class Quantile(Reduction):
     def must_be_finite(self, parts: Sequence[Held], entries: Statistic) -> list[Tensor]:
         return [entries["y"], entries["spread"]]
 
-    def _stepped(self, state: Statistic, parts: Sequence[Held], rate: Rate) -> Statistic:
-        previous, entries = self._previous(state, parts[0])
-        means = [part.mean_of(self._features(part, previous)) for part in parts]
-        entries.update(MEAN.follow({**state, "y": previous} if "y" in state else {}, means, rate))
-        entries.update(self._unstacked(entries["y"]), given=self._unstacked(previous)["y"])
-        return entries
+    def _given(self, found: Tensor, here: Held, among: Any) -> Statistic:
+        given = {"given": self._shaped(found)}
+        if not self.return_ties:
+            return given
+        if device.on_host(found) and not (here.values.unsqueeze(1) == found).any():
+            return {**given, "ties": torch.zeros_like(given["given"])}
+        return {**given, "ties": self._shaped(tie_shares(among[0], among[1], found, self.levels))}
 
-    def _previous(self, state: Statistic, here: Held) -> tuple[Tensor, Statistic]:
-        """The mean, the spread and the quantiles before this batch; the batch's own, to start."""
-        if "y" not in state:
-            return self._stacked(here), {}
-        thresholds = state["y"] if self.several else state["y"][None]
-        previous = torch.cat([state["mean"][None], state["spread"][None], thresholds]).to(
-            here.values
-        )
-        counted = per_row(here.weights > 0, here.values.unsqueeze(1))
-        missed = ~((here.values.unsqueeze(1) >= previous[2:]) & counted).any(0)
-        dry = kept(state, "dry", torch.zeros_like(previous[2:])) * missed
-        afresh = (dry * per_row(1 - self.levels, dry) > MISSED) | previous[2:].isnan()
-        entries = {"dry": (dry + counted.sum()) * (missed & ~afresh)}
-        if device.on_host(afresh) and not afresh.any():
-            return previous, entries
-        afresh = torch.cat([afresh.any(0).expand_as(previous[:2]), afresh])
-        return torch.where(afresh & counted.any(), self._stacked(here), previous), entries
+    def _shaped(self, found: Tensor) -> Tensor:
+        return found if self.several else found[0]
 
-    def _features(self, part: Held, previous: Tensor) -> Tensor:
-        values = part.values.unsqueeze(1)
-        deviations = values - previous[0]
-        tails = (1 - self.levels).clamp(min=1 / MOST_KEPT**2).to(values.dtype)
-        hits = tail_weights(part.values, part.weights, previous[2:], tails)
-        # Averaged over steps, this is a Robbins-Monro step, carried along by the mean's drift.
-        targets = previous[2:] + deviations + GAIN * previous[1] * (hits - 1)
-        return torch.cat([values, deviations.abs(), targets], 1)
-
-    def _of_recent(self, state: Statistic, here: Held, rate: Rate, entries: Statistic) -> Tensor:
-        """A window of ``2 / β − 1`` batches has the mean age of an average at ``β``."""
-        old = state["recent"].to(here.values) if "recent" in state else None
-        room, batches = self.room if old is None else len(old), 2 / rate.beta - 1
-        if old is None:
-            old = here.values.new_zeros(room, *here.values.shape[1:])
-        values = torch.cat([old, here.values])
-        if here.is_plain and device.on_host(values) and "recent_weights" not in state:
-            filled = entries["filled"] = min(state.get("filled", 0), room) + here.count
-            entries["recent"] = values[-room:]
-            found = plain_quantiles(values[-min(int(batches * here.count), filled) :], self.numbers)
-            return self._near_plain(found, here)
-        present = torch.arange(room, 0, -1, device=values.device) <= state.get("filled", 0)
-        weights = torch.cat([kept(state, "recent_weights", present.to(values.dtype)), here.weights])
-        values = values.nan_to_num(
-            posinf=math.inf, neginf=-math.inf
-        )  # A first batch may have been skipped.
-        entries["recent"], entries["recent_weights"] = latest([values, weights], weights, room)
-        ages, size = (weights > 0).flip(0).cumsum(0).flip(0), (here.weights > 0).sum()
-        window = torch.where(size > 0, batches * size, room)
-        return self._near(quantiles(values, weights * (ages <= window), self.levels), here)
-
-    def _near(self, found: Tensor, here: Held) -> Tensor:
-        size = divided(here.weights.sum().square(), here.weights.square().sum())
-        margin = _margin(self.levels, size)
-        bounds = torch.cat([self.levels - margin, self.levels + margin])
-        own = quantiles(here.values, here.weights, bounds)
-        own = torch.where(per_row((bounds > 0) & (bounds < 1), own), own, torch.nan)
-        return found.fmax(own[: len(found)]).fmin(own[len(found) :])
-
-    def _near_plain(self, found: Tensor, here: Held) -> Tensor:
-        """``_near`` without weights, where the ranks are known beforehand."""
-        bounds = [q + sign * _margin(q, here.count) for sign in (-1, 1) for q in self.numbers]
-        if not any(0 < bound < 1 for bound in bounds):
-            return found
-        # Counting is cheaper than sorting, and mostly shows that there is nothing to do.
-        if (
-            found.numel() == 1
-            and bounds[0] <= int((here.values <= found).sum()) / here.count < bounds[1]
-        ):
-            return found
-        own = plain_quantiles(
-            here.values, [bound if 0 < bound < 1 else math.nan for bound in bounds]
-        )
-        return found.fmax(own[: len(found)]).fmin(own[len(found) :])
-
-    def _stacked(self, part: Held) -> Tensor:
-        mean = part.mean_of(part.values).mean
-        spread = part.mean_of((part.values - mean).abs()).mean
-        return torch.cat([mean[None], spread[None], quantiles(*part[:2], self.levels)])
-
-    def _unstacked(self, stack: Tensor) -> Statistic:
-        return {"mean": stack[0], "spread": stack[1], "y": stack[2:] if self.several else stack[2]}
-
-
-def _margin(q: Any, size: Any) -> Any:
-    return STANDARD_ERRORS * (q * (1 - q) / size) ** 0.5 + 1 / size
+    def _named(self, summary: Tensor) -> Statistic:
+        return {"mean": summary[0], "spread": summary[1], "y": self._shaped(summary[2:])}
