@@ -123,7 +123,7 @@ def test_the_memory_is_long_on_steady_values_short_on_falling_ones_and_has_no_un
 @pytest.mark.parametrize("jump", [1e4, -1e4])
 def test_a_log_mean_recovers_from_any_jump_at_once(jump):
     values = torch.randn(420, 8) + jump * (torch.arange(420) < 400)[:, None]
-    assert abs(betas(values, tc.EntropicRisk())[1][400]) < 2 * math.log(5) + 1.5
+    assert abs(betas(values, tc.EntropicRisk())[1][400]) < 2 * math.log(8) + 1.5
 
 
 AUTO = [case for case in CASES if case.startswith("SCGD-auto/")]

@@ -113,7 +113,7 @@ def set_up(
         optimizer = torch.optim.SGD([weights], lr)
         optimizer.register_step_post_hook(lambda *_: _project(weights))
     elif method == "SCGD":
-        optimizer = tc.SCGD([weights], risk, lr, beta=0.03, prox=simplex)
+        optimizer = tc.SCGD([weights], risk, lr, prox=simplex)
     elif method == "ASCGD":
         optimizer = tc.ASCGD([weights], risk, lr, beta=0.3, prox=simplex)
         return tc.schedules.PowerLaw.preset(optimizer, "ascgd_convex", delay=30)

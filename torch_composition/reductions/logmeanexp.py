@@ -12,8 +12,9 @@ from .base import Rate, Rows, Statistic
 from .mean import Mean, Part
 
 # Under the automatic rule, no batch's gradient outweighs plain training's by more than 1 plus this
-# share of the steps so far. At twice this, one outlier cost 9% of the objective at plain's lr.
-HEAVIEST_BATCH = 0.01
+# times the root of the steps so far. Less leaves a bias where rare samples carry the risk, and more
+# lets them throw the parameters far off at an lr that suited plain training.
+HEAVIEST_BATCH = 0.35
 # A batch this many nats below y gets a thousandth of its plain gradient.
 STARVED = math.log(1000)
 
@@ -79,4 +80,4 @@ def _in_floats(old: float, fresh: float, weight: float, step: int) -> float:
 
 
 def _reach(step: int) -> float:
-    return math.log1p(HEAVIEST_BATCH * (step - 1))
+    return math.log1p(HEAVIEST_BATCH * math.sqrt(step - 1))

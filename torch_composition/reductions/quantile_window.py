@@ -20,6 +20,7 @@ IN_THE_TAIL, FEWEST_KEPT, MOST_KEPT = 25, 256, 2**14
 # It stays within this many standard errors of the batch's own quantile, which bounds the weight
 # that a batch can get when the losses jump.
 STANDARD_ERRORS = 2
+SLACK = 1e-4  # Of a batch, so that rounding never decides whether a sample is in the window.
 
 
 class Window:
@@ -40,7 +41,7 @@ class Window:
         values, room, batches = (
             torch.cat([old.to(here.values), here.values]),
             len(old),
-            2 / rate.beta - 1,
+            2 / rate.beta - 1 + SLACK,
         )
         filled = min(state.get("filled", 0), room)
         if here.is_plain and device.on_host(values) and "recent_weights" not in state:
