@@ -1,7 +1,7 @@
 """PyTorch optimizers for objectives that are a non-linear function of an expectation.
 
 The public interface is ``__all__`` here, and ``__all__`` in ``checks``, ``layers``, ``lightning``,
-``prox`` and ``schedules``. All else may change.
+``prox``, ``schedules`` and ``transformers``. All else may change.
 """
 
 from . import checks, layers, prox, schedules
@@ -25,11 +25,13 @@ from .reductions.expectation import Expectation
 from .objectives.bellman import BellmanResidual
 from .objectives.cvar import CVaR
 from .objectives.entropic import EntropicRisk
+from .objectives.evar import EVaR
 from .objectives.finite_sum import FiniteSumObjective
 from .objectives.mean_variance import MeanStd, MeanVariance, SharpeRatio
 from .objectives.nested import NestedObjective
 from .objectives.partial_auc import PartialAUC
 from .objectives.semideviation import MeanSemideviation
+from .objectives.spectral import SpectralRisk
 from .objectives.worst_group import WorstGroup
 
 __version__ = "0.1.0"
@@ -48,6 +50,7 @@ __all__ = [
     "BiasReport",
     "CVaR",
     "CompositionalObjective",
+    "EVaR",
     "EntropicRisk",
     "Expectation",
     "FiniteSumObjective",
@@ -61,6 +64,7 @@ __all__ = [
     "Risk",
     "Sample",
     "SharpeRatio",
+    "SpectralRisk",
     "Tracked",
     "WorstGroup",
     "checks",
