@@ -6,6 +6,10 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+# The spectral optimum is certain to this share of a typical return, a little above the solver's
+# own accuracy. The limit on the cuts only ends a stall.
+CUT_TOLERANCE, MOST_CUTS = 2e-7, 1000
+
 
 def optimum(
     risk_name: str, parameter: float, returns: ArrayLike
@@ -19,12 +23,17 @@ def optimum(
     unit = float(np.abs(data).mean()) or 1.0
     data = data / unit
 
+    if risk_name == "spectral":
+        value, solution = _spectral_optimum(parameter, data)
+        return unit * value, solution
+
     periods, assets = data.shape
     weights = cp.Variable(assets, nonneg=True)
     losses = -data @ weights
     # With cp.sum(losses) / periods in its place, cvxpy would build a dense problem.
     mean = -data.mean(0) @ weights
     excess = (data.mean(0) - data) @ weights
+    constraints: list[cp.Constraint] = [cp.sum(weights) == 1]
     if risk_name == "mean-variance":
         risk = mean + parameter * unit * cp.sum_squares(excess) / periods
     elif risk_name == "mean-std":
@@ -37,12 +46,49 @@ def optimum(
     elif risk_name == "cvar":
         threshold = cp.Variable()
         risk = threshold + cp.sum(cp.pos(losses - threshold)) / (parameter * periods)
+    elif risk_name == "evar" and parameter == 1:  # No finite temperature attains the mean.
+        risk = mean
+    elif risk_name == "evar":
+        # τ exp((h − risk) / τ) has a mean of at most α τ.
+        risk, tau, bounds = cp.Variable(), cp.Variable(nonneg=True), cp.Variable(periods)
+        constraints.append(cp.ExpCone(losses - risk, tau * np.ones(periods), bounds))
+        constraints.append(cp.sum(bounds) <= parameter * periods * tau)
     else:
         raise ValueError(f"There is no exact solution for the risk {risk_name!r}.")
 
-    value = _solve(cp.Problem(cp.Minimize(risk), [cp.sum(weights) == 1]))
+    value = _solve(cp.Problem(cp.Minimize(risk), constraints))
     solution = np.asarray(weights.value).clip(min=0)
     return unit * value, solution / solution.sum()
+
+
+def _spectral_optimum(
+    aversion: float, data: NDArray[np.float64]
+) -> tuple[float, NDArray[np.float64]]:
+    """By Lemaréchal, Nemirovskii and Nesterov's level method.
+
+    One linear program would need a variable for each pair of periods. But the risk is the largest
+    of one linear function for each order of the periods, and a few orders settle the optimum.
+    """
+    periods, assets = data.shape
+    shares = np.exp(aversion * np.linspace(-1, 0, periods + 1)[1:])
+    shares /= shares.sum()
+    weights = cp.Variable(assets, nonneg=True)
+    invested = cp.sum(weights) == 1
+    point = solution = np.full(assets, 1 / assets)
+    cuts, best = [], np.inf
+    for _ in range(MOST_CUTS):
+        cuts.append(-shares @ data[np.argsort(-data @ point)])
+        if cuts[-1] @ point < best:
+            best, solution = float(cuts[-1] @ point), point
+        model = np.array(cuts) @ weights
+        bound = _solve(cp.Problem(cp.Minimize(cp.max(model)), [invested]))
+        if best - bound <= CUT_TOLERANCE:
+            return best, solution
+        level = model <= (best + bound) / 2
+        _solve(cp.Problem(cp.Minimize(cp.norm(weights - solution)), [invested, level]))
+        point = np.asarray(weights.value).clip(min=0)
+        point /= point.sum()
+    raise cp.SolverError("cvxpy could not solve this problem to full accuracy.")
 
 
 def _solve(problem: cp.Problem) -> float:

@@ -33,6 +33,13 @@ RISKS = {
     # CSAGA stores each sample's g, so it can't take a g that depends on the estimate.
     "semideviation": RiskMeasure(tc.MeanSemideviation, "risk aversion", 1.0, METHODS[:4]),
     "cvar": RiskMeasure(tc.CVaR, "tail fraction", 0.05, METHODS[:4]),
+    "evar": RiskMeasure(tc.EVaR, "tail fraction", 0.05, METHODS[:4]),
+    "spectral": RiskMeasure(
+        lambda loss_fn, aversion: tc.SpectralRisk(loss_fn, "exponential", aversion),
+        "risk aversion",
+        10.0,
+        METHODS[:4],
+    ),
 }
 
 
