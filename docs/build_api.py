@@ -9,6 +9,7 @@ from typing import Any
 
 import torch_composition
 import torch_composition.lightning
+import torch_composition.transformers
 
 PAGE = Path(__file__).with_name("api.md")
 HEADER = """# API reference
@@ -84,8 +85,9 @@ def section(module: Any, prefix: str, described: set[Any]) -> Iterator[str]:
 def page() -> str:
     described: set[Any] = set()
     blocks = [HEADER.strip(), *section(torch_composition, "tc", described)]
-    for name in ("layers", "prox", "schedules", "lightning"):
-        prefix = "torch_composition.lightning" if name == "lightning" else f"tc.{name}"
+    extras = ("lightning", "transformers")
+    for name in ("layers", "prox", "schedules", *extras):
+        prefix = f"torch_composition.{name}" if name in extras else f"tc.{name}"
         blocks += section(getattr(torch_composition, name), prefix, described)
     return "\n\n".join(blocks) + "\n"
 
