@@ -210,3 +210,16 @@ def test_the_bellman_residual_vanishes_at_the_true_value_in_any_units(scale):
     costs, state = scale * torch.tensor([[2.0, 3.0, 4.0]]), torch.zeros(1, dtype=torch.long)
     residual = tc.BellmanResidual(lambda s: torch.full(s.shape, 4 * scale), 0.5, 1)
     assert residual.evaluate([(state, costs, state.expand(1, 3))]) <= (1e-6 * scale) ** 2
+
+
+def test_an_extrapolated_log_mean_stays_near_the_batch_at_the_parameters():
+    x = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    risk = tc.EntropicRisk(lambda noise: noise + 100 * x)
+    optimizer = tc.ASCGD([x], risk, 0.0, "auto")
+    for step, noise in enumerate(torch.randn(101, 8)):
+        if step == 100:
+            optimizer.state[x]["z"].fill_(-5)
+        optimizer.zero_grad()
+        risk(noise).backward()
+        optimizer.step()
+    assert x.grad <= 100 * (1 + 0.35 * 10) + 1e-9

@@ -45,7 +45,7 @@ def train(problem: Problem, method: str | float, rung: int, seed: int, estimator
     model, size = problem.model(), len(first[0])
     loss_fn = partial(problem.loss, model)
     loss = risk = problem.risk(loss_fn)
-    params = list(model.parameters())
+    params: list[Tensor] = list(model.parameters())
     if method == LEARNT:
         params.append(params[0].new_full((), math.nan).requires_grad_())
         loss = learnt_threshold(risk, loss_fn, params[-1])

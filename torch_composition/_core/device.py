@@ -88,7 +88,7 @@ def fitted(tree: Any, like: Tensor) -> Any:
 
 def least(first: Number, second: Number) -> Number:
     if isinstance(first, Tensor):
-        return first.clamp(max=second)  # type: ignore[arg-type]
+        return first.clamp(max=second)
     return second.clamp(max=first) if isinstance(second, Tensor) else min(first, second)
 
 

@@ -161,8 +161,8 @@ class Average(Estimator):
             flags = [r.reduction.is_starved(r.joint[0], r.entries) for r in readings]
             if self.starved.extend(sum(flags) > 0) >= STARVED_LOOKS:
                 self.warn_once(
-                    f"{type(self.objective).__name__} has had almost no gradient for many steps: at "
-                    "this fixed beta, y stays far above losses that have fallen. Use beta='auto', "
+                    f"{type(self.objective).__name__} has had almost no gradient for many steps: "
+                    "at this fixed beta, y stays far above losses that have fallen. Use beta='auto', "
                     "or a larger beta."
                 )
 

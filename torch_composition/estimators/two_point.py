@@ -90,7 +90,7 @@ class Extrapolated(_TwoPoint):
             torch._foreach_mul_(moves, reach)
             torch._foreach_add_(starts, moves)
         elif points:
-            torch._foreach_lerp_(starts, ends, reach)
+            torch._foreach_lerp_(starts, ends, float(reach))
 
 
 class Corrected(_TwoPoint):

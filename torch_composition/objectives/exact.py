@@ -169,7 +169,8 @@ def value(reduce: Reduce, source: Source) -> Tensor:
     if result is not None:
         return result
     # The value uses a batch beside its statistics, so the best that can be done is to average it.
-    found, sizes, first_two = [], [], []
+    found, sizes = [], []
+    first_two: list[Any] = []
     for drawn in source:
         found.append(E.run(reduce, drawn))
         sizes.append(E.size)

@@ -68,5 +68,5 @@ class FiniteSumObjective(CompositionalObjective):
         return replace(sample, context=chosen.to(sample.values.device))
 
     def term_slopes(self, y: Tensor, term_index: Tensor) -> Tensor:
-        """Each listed term's gradient in ``y``. With ``num_terms``, it gives ``CSAGA`` its table."""
+        """Each listed term's gradient in ``y``, for ``CSAGA``'s table of ``num_terms`` rows."""
         return torch.func.jacrev(lambda y: self.terms(y, term_index).reshape(-1))(y)

@@ -72,7 +72,7 @@ class Risk(CompositionalObjective):
                     f"{name} is a Sample with a context, keys or log=True, which a risk has no use "
                     "for. Give it the losses and weights= alone, or write a Formula."
                 )
-            result, weights = result.values, result.weights
+            weights, result = result.weights, result.values
         if self.loss_fn is not None and isinstance(result, Tensor) and result.numel() == 1:
             result = self._one_loss(result, args, kwargs)
         return _widened(checks.one_per_sample(result, name), weights)

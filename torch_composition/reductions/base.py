@@ -133,7 +133,7 @@ def beta_of_visits(rate: Rate, visits: Tensor) -> Number:
     if rate.step is None:
         return rate.beta
     patient = 1 / (1 + RARE_PATIENCE / (rate.step * rate.beta) * visits)
-    return patient.clamp(min=rate.beta)  # type: ignore[arg-type]
+    return patient.clamp(min=rate.beta)
 
 
 def visit(mass: Tensor, totals: Number, beta: Number) -> tuple[Tensor, Tensor]:

@@ -32,10 +32,18 @@ class LogMeanExp(Mean):
             return True
         return not device.all_finite([rows.values.detach()])
 
-    def _moved(self, old: Tensor, fresh: Tensor, weight: Number, rate: Rate) -> Tensor:
-        if rate.step and isinstance(weight, float) and not fresh.ndim and device.on_host(fresh):
+    def _moved(
+        self, old: Tensor, fresh: Tensor, weight: Number, rate: Rate, here: Tensor
+    ) -> Tensor:
+        if (
+            rate.step
+            and isinstance(weight, float)
+            and fresh is here
+            and not fresh.ndim
+            and device.on_host(fresh)
+        ):
             return fresh.new_full((), _in_floats(old.item(), fresh.item(), weight, rate.step))
-        return bounded(mix(old, fresh, weight, log=True), fresh, rate)
+        return bounded(mix(old, fresh, weight, log=True), here, rate)
 
     def _weighted(self, values: Tensor, shares: Tensor) -> Tensor:
         absent = shares == 0

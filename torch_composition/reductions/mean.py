@@ -15,7 +15,7 @@ from .base import Rate, Reduction, Rows, Statistic, beta_of_visits, kept, unless
 
 class Part(NamedTuple):
     mean: Tensor
-    count: Number
+    count: Any
     total: Tensor | None = None  # The sum of the weights, if there are any.
 
     @property
@@ -83,9 +83,9 @@ class Mean(Reduction):
         if len(parts) > 1 and not rate.extrapolated:
             old = corrected(old, fresh, parts[1].mean, self.log)
         if latest.total is None and "mass" not in state:
-            return {"y": self._moved(old, fresh, rate.weight, rate)}
+            return {"y": self._moved(old, fresh, rate.weight, rate, parts[0].mean)}
         entries, weight = self._weighed(state, latest, rate)
-        moved = self._moved(old, fresh, weight, rate)
+        moved = self._moved(old, fresh, weight, rate, parts[0].mean)
         return {**entries, "y": torch.where(weight > 0, moved, kept(state, "y", fresh))}
 
     def carry(self, rows: Rows, reusable: Tensor | None, entries: Statistic) -> Tensor:
@@ -130,7 +130,10 @@ class Mean(Reduction):
         span = torch.where(seen, span * (1 - beta) + beta * idle, span)
         return {"mass": mass, "span": span, "idle": idle * ~seen, "visits": visits + seen}, weight
 
-    def _moved(self, old: Tensor, fresh: Tensor, weight: Number, rate: Rate) -> Tensor:
+    def _moved(
+        self, old: Tensor, fresh: Tensor, weight: Number, rate: Rate, here: Tensor
+    ) -> Tensor:
+        """``here`` is the batch's mean at the parameters, where ``fresh`` may be that at ``z``."""
         return mix(old, fresh, weight, log=False)
 
     def _weighted(self, values: Tensor, shares: Tensor) -> Tensor:
