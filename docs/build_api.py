@@ -66,7 +66,7 @@ def section(module: Any, prefix: str, described: set[Any]) -> Iterator[str]:
         yield from markdown(module.__doc__)
     members = [(name, getattr(module, name)) for name in module.__all__]
     # Base classes come first, so that what they share is described under them.
-    first = ("CompositionalObjective", "SCGD", "SSD", "Layer")
+    first = ("CompositionalObjective", "Expectation", "SCGD", "SSD", "Layer")
     for name, member in sorted(members, key=lambda pair: (pair[0] not in first, pair[0])):
         if isinstance(member, dict):
             yield f"### `{name}`"
@@ -86,7 +86,7 @@ def page() -> str:
     described: set[Any] = set()
     blocks = [HEADER.strip(), *section(torch_composition, "tc", described)]
     extras = ("lightning", "transformers")
-    for name in ("layers", "prox", "schedules", *extras):
+    for name in ("checks", "layers", "prox", "schedules", *extras):
         prefix = f"torch_composition.{name}" if name in extras else f"tc.{name}"
         blocks += section(getattr(torch_composition, name), prefix, described)
     return "\n\n".join(blocks) + "\n"
