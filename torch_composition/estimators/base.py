@@ -19,8 +19,6 @@ from .protocols import Host
 # Statistics start afresh once a setting has moved by this share. A log-mean of 50 is then one nat
 # off, and annealing a temperature tenfold restarts about a hundred times.
 SETTING_TOLERANCE = 0.02
-# Two-pass methods such as SAM drop a record or two in each step. Far more mean no step is coming.
-STRAYS = 10
 
 
 class Proposal(NamedTuple):
@@ -29,6 +27,7 @@ class Proposal(NamedTuple):
     finite: device.Flag
     commit: Callable[[device.Flag], None]
     before_update: Callable[[], None] | None = None
+    settings: list[float] | None = None
 
 
 class Estimator:
@@ -41,7 +40,7 @@ class Estimator:
         self.objective = objective
         self.host = host
         self.ranks = host._ranks
-        self.ledger = Ledger(host._trainable)
+        self.ledger = Ledger(host._all_params)
         self.state: dict[str, Any] = {"steps": 0, "levels": []}
         self.point_key = f"{self.point_name}_{slot}" if slot else f"{self.point_name}"
         self.said: set[str] = set()
@@ -53,23 +52,27 @@ class Estimator:
 
     @torch.compiler.disable
     def note_untracked(self, value: Tensor) -> None:
-        self.ledger.watch(value, None)
+        self.ledger.watch(value, self.ledger.untracked)
 
     @torch.compiler.disable
     def prepare(self, call: Call) -> Any:
         """Make any pass that must come before the main one, which repeats its random draws."""
         self.host._follow_parameters()
-        record = Record(follows=self.ledger.pending())
-        if self.ledger.strays >= STRAYS:
-            self.ledger.strays = 0
+        if self.ledger.is_bypassed():
             self.forget()
             self.warn_once(
-                f"{type(self.objective).__name__}'s optimizer is no longer stepped, so nothing is "
-                "tracked, and it returns the biased minibatch value. Wrap the optimizer that you "
-                "now use in tc.Tracked, or call .eval() on the objective."
+                f"{type(self.objective).__name__}'s batches no longer reach a step of its "
+                "optimizer, so nothing is tracked, and it returns the biased minibatch value. Wrap "
+                "the optimizer that now takes the steps in tc.Tracked, with no zero_grad between "
+                "backward and step, or call .eval() on the objective."
             )
-        if self.objective.statistics_depend_on and self._settings_have_moved():
-            self.forget()
+        record = Record(follows=self.ledger.pending())
+        if self.objective.statistics_depend_on:
+            record.settings = self._settings()
+            earlier = record.follows[0].settings if record.follows else None
+            if _have_moved(self.state.get("settings", earlier), record.settings):
+                self.forget()
+                record.follows = ()
         return record, self._prepare(call, record)
 
     @torch.compiler.disable
@@ -89,11 +92,11 @@ class Estimator:
         """Work out, from the recorded batches, what this step would commit."""
         records, standing = self.ledger.due()
         if not records:
-            if self.ledger.untracked:
+            if self.ledger.has_untracked:
                 self.warn_once(
-                    f"{type(self.objective).__name__} is in eval mode, so this step used its biased "
-                    "minibatch gradient. model.eval() reaches an objective that is a submodule: "
-                    "call .train() on the objective afterwards."
+                    f"{type(self.objective).__name__} is in eval mode, so this step used its "
+                    "biased minibatch gradient. model.eval() reaches an objective that is a "
+                    "submodule: call .train() on the objective afterwards."
                 )
             return None
         values = [record.value for record in records if record.value is not None]
@@ -102,22 +105,25 @@ class Estimator:
         if records[0].differs_by_rank or (len(values) > len(records) and self._is_sharded()):
             # All ranks must agree on whether to skip the step.
             values = [self.ranks.average(torch.stack([v.to(values[0]) for v in values]))]
-        finite, commit, before_update = self._propose(records)
+        finite, commit, before_update, _ = self._propose(records)
         finite = device.both(device.both(finite, standing), device.all_finite(values))
-        return Proposal(finite, commit, before_update)
+        return Proposal(finite, commit, before_update, records[0].settings)
 
     def commit(self, proposal: Proposal, finite: device.Flag) -> None:
         proposal.commit(finite)
         self.state["steps"] += 1
-        self.ledger.strays = 0
-        if self.objective.statistics_depend_on and "settings" not in self.state:
-            self.state["settings"] = self._settings()
+        self.ledger.note_step()
+        if proposal.settings is not None:
+            self.state.setdefault("settings", proposal.settings)
 
     def forget(self) -> None:
         """Drop all that was learnt of the statistics."""
         self.state["levels"] = []
         self.state.pop("settings", None)
         self.ledger.clear()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.state = state
 
     def move_to(self, like: Tensor) -> None:
         """The parameters have gone to another device or precision."""
@@ -184,9 +190,10 @@ class Estimator:
             float(getattr(self.objective, name)) for name in self.objective.statistics_depend_on
         ]
 
-    def _settings_have_moved(self) -> bool:
-        pairs = zip(self.state.get("settings", ()), self._settings(), strict=False)
-        return any(abs(new - old) > SETTING_TOLERANCE * abs(old) for old, new in pairs)
+    def _note_settings(self) -> None:
+        """The statistics have just been measured in full."""
+        if self.objective.statistics_depend_on:
+            self.state["settings"] = self._settings()
 
     def _gradient_size(self) -> Tensor:
         gradients = [p.grad for p in self.host._trainable() if p.grad is not None]
@@ -196,6 +203,13 @@ class Estimator:
 
     def _is_sharded(self) -> bool:
         return any(is_sharded(p) for p in self.host._trainable())
+
+
+def _have_moved(before: list[float] | None, now: list[float]) -> bool:
+    if before is None or before == now:
+        return False
+    pairs = zip(before, now, strict=False)
+    return any(abs(new - old) > SETTING_TOLERANCE * abs(old) for old, new in pairs)
 
 
 def weighted(value: Tensor, weight: Tensor | None) -> Tensor:

@@ -79,10 +79,18 @@ class Saga(VarianceReduced):
             every = torch.arange(self.terms.num_terms, device=y.device)
             self._write(tables, "terms", every, self._term_rows(y, every), False, True)
         self.state["tables"] = tables
+        self._note_settings()
 
     def forget(self) -> None:
         super().forget()
         self.state.pop("tables", None)
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        if "tables" in state:
+            wide = state["tables"]["samples"]["rows"]["gradients"].dtype == torch.float64
+            if wide != any(p.dtype == torch.float64 for p in self.host._all_params()):
+                self.forget()  # As after a cast in the run.
 
     def _prepare(self, call: Call, record: Record) -> Any:
         if call.sample_index is None:

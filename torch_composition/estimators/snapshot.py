@@ -55,6 +55,7 @@ class Snapshot(VarianceReduced):
         if snapshot is None:
             raise ValueError("batches gave a NaN or infinite value. Remove that sample.")
         self._adopt(snapshot)
+        self._note_settings()
 
     def before_update(self, committing: bool) -> None:
         if "snapshot" not in self.state:
@@ -143,7 +144,7 @@ class Snapshot(VarianceReduced):
             if snapshot is not None:
                 snapshot.update(age=snapshot["age"] + 1, period=period)
 
-        return Proposal(finite, commit, renewed and partial(self._adopt, renewed))
+        return Proposal(finite, commit, None if renewed is None else partial(self._adopt, renewed))
 
     def _measure(self) -> dict[str, Any] | None:
         """Y and Z at the parameters, over all of ``batches``. None if they are not finite."""

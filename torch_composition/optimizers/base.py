@@ -40,7 +40,8 @@ class CompositionalOptimizer(Optimizer):
         """The ``y`` that the last step used, or ``None`` before the first.
 
         An objective with several reductions has a tuple, with one ``y`` for each. Given a sequence
-        of objectives, the optimizer has a list. A keyed ``y`` is the live table, with zeros for unseen keys.
+        of objectives, the optimizer has a list. A keyed ``y`` is the live table, with zeros for
+        unseen keys.
         """
         estimates = [estimator.estimate for estimator in self._estimators]
         return estimates[0] if self._single else estimates
@@ -57,8 +58,7 @@ class CompositionalOptimizer(Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and discard the batches that were recorded with them."""
-        for estimator in self._estimators:
-            estimator.ledger.discard()
+        self._discard()
         if not set_to_none:
             return super().zero_grad(set_to_none)
         # Torch's own opens a profiler range, which takes 2% of a small network's step.
@@ -120,7 +120,7 @@ class CompositionalOptimizer(Optimizer):
         # Not a class default: that would hide this value from Lightning's wrapper, a subclass.
         self._steps = 0
         self._watch, self._mailbox = GradientWatch(), device.Mailbox()
-        self._placement: tuple[torch.dtype, torch.device] | None = None
+        self._placement = self._current_placement()
         self._single = not isinstance(objective, SEVERAL)
         self._objectives = _as_list(objective)
         self._ranks = Ranks(process_group)
@@ -227,10 +227,9 @@ class CompositionalOptimizer(Optimizer):
             group["beta"] = shown
 
     def _follow_parameters(self) -> None:
-        first = next(p for group in self.param_groups for p in group["params"])
-        before, self._placement = self._placement, (first.dtype, first.device)
-        if before in (None, self._placement):
+        if (placement := self._current_placement()) == self._placement:
             return
+        self._placement = placement
         for p in self._all_params():
             for key, old in self.state.get(p, {}).items():
                 if isinstance(old, Tensor) and old.shape == p.shape and key != "step":
@@ -240,7 +239,13 @@ class CompositionalOptimizer(Optimizer):
                         p.device, dtype if old.is_floating_point() else None
                     )
         for estimator in self._estimators:
-            estimator.move_to(first)
+            estimator.move_to(self._all_params()[0])
+
+    def _current_placement(self) -> tuple[torch.dtype, torch.device] | None:
+        for group in self.param_groups:
+            for p in group["params"]:
+                return p.dtype, p.device
+        return None
 
     def _all_params(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
@@ -273,8 +278,9 @@ class CompositionalOptimizer(Optimizer):
 
     def _restore(self, contents: dict[str, Any]) -> None:
         for estimator, state in zip(self._estimators, contents["estimators"], strict=True):
-            estimator.state = state
-        self._steps, self._shown, self._placement = contents["steps"], None, None
+            estimator.restore(state)
+        self._steps, self._shown = contents["steps"], None
+        self._placement = self._current_placement()
         if contents["automatic"]:
             self._show(self.param_groups[0]["beta"])
         self._discard()

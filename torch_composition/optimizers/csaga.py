@@ -69,6 +69,7 @@ class CSAGA(ProximalOptimizer):
         """
         if len(self._estimators) > 1 and isinstance(batches, Iterator):
             batches = list(batches)
+        self._follow_parameters()
         for estimator in self._estimators:
             assert isinstance(estimator, Saga)
             estimator.initialize(batches)

@@ -67,6 +67,7 @@ class VRSCPG(ProximalOptimizer):
 
     def initialize(self) -> None:
         """Take a snapshot at the current parameters."""
+        self._follow_parameters()
         for estimator in self._estimators:
             assert isinstance(estimator, Snapshot)
             estimator.initialize()
