@@ -1,5 +1,6 @@
 """Run a user's model so that it leaves no trace: buffers and random streams stay as they were."""
 
+import gc
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -132,6 +133,25 @@ def isolated(devices: Sequence[torch.device] | None = None) -> Iterator[list[nn.
         # Weights that autocast casts without grad must not be served to a training pass.
         stack.callback(torch.clear_autocast_cache)
         yield found
+
+
+def uncalled_modules(params: list[Tensor], called: list[nn.Module]) -> list[nn.Module]:
+    """The modules with buffers that go with those of ``params`` which no called module holds.
+
+    A compiled function may call them later, and no hook sees into that. A parameter doesn't know
+    its module, so the garbage collector is asked.
+    """
+    unseen = {p for p in params if isinstance(p, nn.Parameter)}
+    unseen.difference_update(p for module in called for p in module.parameters(recurse=False))
+    if not unseen:
+        return []
+    found: dict[nn.Module, None] = {}
+    for each in gc.get_objects():
+        if issubclass(type(each), nn.Module) and "_modules" in vars(each):
+            own = {p for p in nn.Module.parameters(each) if p.requires_grad}
+            if own and own <= unseen:
+                found.update(dict.fromkeys(m for m in each.modules() if m._buffers))
+    return [module for module in found if module not in called and not is_fsdp(module)]
 
 
 def is_sharded(tensor: Tensor) -> bool:

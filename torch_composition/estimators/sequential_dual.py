@@ -25,6 +25,7 @@ from .ledger import Record
 from .plain_means import PlainMeans
 from .protocols import Host
 from .side_pass import SidePass, refuse_criterion
+from .tracking import is_chain
 
 # One short batch ends an epoch, and does no harm. This many in a row are the rule.
 SHORT_BATCHES = 3
@@ -36,7 +37,8 @@ class Reading(NamedTuple):
     argument: Tensor
     total: Count
     rank_weight: Tensor | None
-    entries: dict[str, Tensor]
+    mean_weight: Tensor | None
+    entries: dict[str, Tensor]  # These take in the earlier micro-batches too.
 
 
 class SequentialDual(Estimator):
@@ -80,7 +82,8 @@ class SequentialDual(Estimator):
 
     def forget(self) -> None:
         super().forget()
-        self.state["levels"] = [{} for _ in self.links]
+        # The averages weigh a batch by 2 / steps, and would hold on to the next one.
+        self.state.update(steps=0, levels=[{} for _ in self.links])
 
     def _prepare(
         self, call: Call, record: Record
@@ -106,7 +109,7 @@ class SequentialDual(Estimator):
         if not offsets:
             return momenta, None
         with self.side.at({}, eager=True):
-            return momenta, self._read(self.means.draw(call), offsets, momenta)
+            return momenta, self._read(self.means.draw(call), offsets, momenta, record)
 
     def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
         if not len(drawn.values):
@@ -116,11 +119,12 @@ class SequentialDual(Estimator):
             self.means.require_plain_graph(sample.values, self.state["steps"])
         if self.short.extend(len(sample.values) < self.parts) >= SHORT_BATCHES:
             self.warn_once(
-                f"{self.method} deals each batch into {self.parts} independent parts. These batches "
-                f"have fewer rows, which biases the result. Use a batch size of {self.parts} or more."
+                f"{self.method} deals each batch into {self.parts} independent parts. These "
+                "batches have fewer rows, which biases the result. Use a batch size of "
+                f"{self.parts} or more."
             )
         record.may_hide_nan = sample.weights is not None
-        readings = record.levels = readings or self._read(sample, {}, momenta)
+        readings = record.levels = readings or self._read(sample, {}, momenta, record)
         chain, free, dual = self.objective._chain(), [], None
         for level, (link, reading) in enumerate(zip(self.links, readings, strict=True)):
             mean, _ = self._part_mean(sample, self.first_gradient_part + self.depths[level], level)
@@ -130,7 +134,7 @@ class SequentialDual(Estimator):
                     y.register_hook(partial(self._share_slope, reading.rank_weight))
             else:
                 y = reading.entries["y"].detach().requires_grad_()
-                free.append((level, link, y, mean))
+                free.append((level, y, mean))
             dual = reading.entries.get("dual")
             if level < len(readings) - 1:
                 sample = chain.stage(level + 1, y, sample, dual)
@@ -138,12 +142,10 @@ class SequentialDual(Estimator):
         total = weighted(value, readings[-1].rank_weight)
         if dual is not None:
             value = chain.value(y.detach(), sample.context)
-        for level, link, v, mean in reversed(free):
-            reading, state = readings[level], self.state["levels"][level]
-            own = record.slopes[level] = self.ranks.average(slope(total, v))
-            reading.entries.update(
-                link.settle(state, reading.argument, own, self.state["steps"] + 1)
-            )
+        for level, v, mean in reversed(free):
+            reading = readings[level]
+            record.slopes[level] = self.ranks.average(slope(total, v))
+            reading.entries.update(self._settled(level, [*record.follows, record]))
             total = total + weighted(
                 (reading.entries["multiplier"] * mean).sum(), reading.rank_weight
             )
@@ -154,7 +156,11 @@ class SequentialDual(Estimator):
         return self.ranks.average(cotangent) * rank_weight.to(cotangent.dtype)
 
     def _read(
-        self, sample: Sample, offsets: dict[Tensor, Tensor], momenta: list[Tensor] | None
+        self,
+        sample: Sample,
+        offsets: dict[Tensor, Tensor],
+        momenta: list[Tensor] | None,
+        record: Record,
     ) -> list[Reading]:
         """Each level's argument, and the candidate variables of its link."""
         readings: list[Reading] = []
@@ -167,11 +173,31 @@ class SequentialDual(Estimator):
                 # A NaN in the gradient's part must skip the step too, on every rank.
                 argument = argument + 0 * batch_mean(sample.values.detach(), log=False)
             (argument,), total, weight = self.ranks.pool([argument], size, [False])
-            entries = link.advance(state, argument, self.state["steps"] + 1)
+            mean_weight = None
             if sample.weights is not None and level == 0:
-                entries["mean_weight"] = self._mean_weight(sample.weights)
-            readings.append(Reading(argument, total, weight, entries))
+                mean_weight = self._mean_weight(sample.weights)
+            own = Reading(argument, total, weight, mean_weight, {})
+            # Earlier micro-batches hold other samples, so the factors stay independent.
+            earlier = [each.levels[level] for each in record.follows]
+            own.entries.update(self._advanced(level, [*earlier, own]))
+            readings.append(own)
         return readings
+
+    def _advanced(self, level: int, parts: list[Reading]) -> dict[str, Tensor]:
+        state, step = self.state["levels"][level], self.state["steps"] + 1
+        entries = self.links[level].advance(state, _argument(parts), step)
+        if weights := [p.mean_weight for p in parts if p.mean_weight is not None]:
+            counts = [p.total for p in parts if p.mean_weight is not None]
+            entries["mean_weight"] = merge(weights, counts, log=False)
+        return entries
+
+    def _settled(self, level: int, records: list[Record]) -> dict[str, Tensor]:
+        link, parts = self.links[level], [record.levels[level] for record in records]
+        if not isinstance(link, MultiplierLink):
+            return {}
+        slopes = merge([r.slopes[level] for r in records], [p.total for p in parts], log=False)
+        state, step = self.state["levels"][level], self.state["steps"] + 1
+        return link.settle(state, _argument(parts), slopes, step)
 
     def _linearize(
         self,
@@ -226,20 +252,13 @@ class SequentialDual(Estimator):
         return torch.lerp(old, own, 1 / (self.state["steps"] + 1))
 
     def _propose(self, records: list[Record]) -> Proposal:
-        step, states, changes = self.state["steps"] + 1, self.state["levels"], []
-        for level, (link, state) in enumerate(zip(self.links, states, strict=True)):
-            parts: list[Reading] = [record.levels[level] for record in records]
-            entries = parts[0].entries
-            if len(parts) > 1:
-                for part in parts:
-                    checks.same_shape(part.argument, parts[0].argument)
-                counts = [part.total for part in parts]
-                argument = merge([part.argument for part in parts], counts, log=False)
-                entries = {**parts[-1].entries, **link.advance(state, argument, step)}
-                if isinstance(link, MultiplierLink):
-                    own = merge([record.slopes[level] for record in records], counts, log=False)
-                    entries.update(link.settle(state, argument, own, step))
-            changes.append(entries)
+        states, changes = self.state["levels"], [r.entries for r in records[-1].levels]
+        if not is_chain(records):
+            changes = [
+                self._advanced(level, [record.levels[level] for record in records])
+                | self._settled(level, records)
+                for level in range(len(states))
+            ]
 
         def commit(finite: device.Flag) -> None:
             for state, entries in zip(states, changes, strict=True):
@@ -248,6 +267,12 @@ class SequentialDual(Estimator):
         return Proposal(
             device.all_finite(t for entries in changes for t in entries.values()), commit
         )
+
+
+def _argument(parts: list[Reading]) -> Tensor:
+    for part in parts[1:]:
+        checks.same_shape(part.argument, parts[0].argument)
+    return merge([part.argument for part in parts], [part.total for part in parts], log=False)
 
 
 def _parts_below(depth: int) -> int:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import torch
@@ -23,16 +22,18 @@ class SidePass:
     def __init__(self, objective: CompositionalObjective, host: Host) -> None:
         self.objective = objective
         self.host = host
-        self.known: set[nn.Module] | None = None
+        # A parameter, and where it was when the modules and devices were found.
+        self.anchor: tuple[Tensor, torch.device] | None = None
+        self.known: set[nn.Module] = set()
         self.modules: list[nn.Module] = []  # Those of the known ones that need shielding.
         self.devices: list[torch.device] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "known": None, "modules": []}
+        return {**vars(self), "anchor": None, "known": set(), "modules": []}
 
     def watch(self, call: Call) -> None:
         """The first time, find the modules by a throwaway pass, which sees into compiled code."""
-        if self.known is not None:
+        if self.anchor is not None and self.anchor[0].device == self.anchor[1]:
             return
         params = self.host._all_params()
         self.devices = list({p.device for p in params if not (p.is_cpu or p.is_meta)})
@@ -41,7 +42,9 @@ class SidePass:
                 self.objective._batch_value(drawn)
         if any(isolation.is_sharded(p) for p in params):
             _require_resharded(found, set(params))
-        self.known = set(found)
+        if found:
+            found += isolation.uncalled_modules(params, found)
+        self.anchor, self.known = (params[0], params[0].device), set(found)
         self.modules = [module for module in found if isolation.holds_state(module)]
 
     def require_rerun(self, method: str, call: Call) -> None:
@@ -64,7 +67,7 @@ class SidePass:
             stack.enter_context(isolation.same_randomness(self.devices))
             for module in self.modules:
                 isolation.shield(module, stack)
-            stack.enter_context(isolation.on_module_calls(partial(self._meet, stack)))
+            stack.enter_context(isolation.on_module_calls(partial(self._meet, stack, set())))
             if eager:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
                 stack.enter_context(sdpa_kernel(SDPBackend.MATH))
@@ -74,17 +77,14 @@ class SidePass:
             _move(points, stack)
             yield
 
-    def _meet(self, stack: ExitStack, root: nn.Module) -> None:
-        """Shield a module that earlier batches did not call."""
-        if self.known is None or root in self.known:
+    def _meet(self, stack: ExitStack, met: set[nn.Module], root: nn.Module) -> None:
+        """Shield a module that is new. It is not kept, as it may be built anew in each call."""
+        if root in self.known or root in met:
             return
-        new = [module for module in root.modules() if module not in self.known]
-        if not any(True for _ in chain(root.parameters(), root.buffers())):
-            return  # It may be built anew in each call, and has nothing to protect.
-        self.known.update(new)
-        for module in filter(isolation.holds_state, new):
-            self.modules.append(module)
-            isolation.shield(module, stack)
+        for module in root.modules():
+            if module not in self.known and module not in met:
+                met.add(module)
+                isolation.shield(module, stack)
 
 
 def refuse_criterion(method: str) -> ValueError:
