@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._core import checks
+from .._core import checks, device
 from .._core.device import at_least_float32
 from ..estimators.average import Average
 from ..estimators.base import Estimator, require_whole_parameters
 from ..estimators.sequential_dual import SequentialDual
 from .base import Objectives
 from .proximal import Prox, ProximalOptimizer
+
+# A few float32 steps. A cast, or another device's arithmetic, moves the query point by no more.
+ROUNDING = 2.0**-21
 
 
 class _SequentialDualOptimizer(ProximalOptimizer):
@@ -67,10 +70,14 @@ class _SequentialDualOptimizer(ProximalOptimizer):
 
     def _adopt_changes(self, params: list[Tensor], kept: dict[str, list[Tensor]]) -> None:
         """Where the user has loaded or clamped the parameters, the iterates start from those."""
-        queries = [q.to(p.dtype) for q, p in zip(_query(kept, self._steps), params, strict=True)]
-        changed = [(p != q).to(x.dtype) for p, q, x in zip(params, queries, kept["x"], strict=True)]
-        for key in ("x", "average"):
-            torch._foreach_lerp_(kept[key], kept["last_query"], changed)
+        queries = _query(kept, self._steps)
+        for p, query, x, average in zip(params, queries, kept["x"], kept["average"], strict=True):
+            query = query.to(p.dtype)
+            if device.on_host(p) and torch.equal(p, query):
+                continue
+            unchanged = (p - query).abs_() <= x.abs().add_(average.abs()).mul_(ROUNDING)
+            for iterate in (x, average):
+                torch.where(unchanged, iterate, p, out=iterate)
 
     def _kept_lists(self, params: list[Tensor]) -> dict[str, list[Tensor]]:
         for p in params:
@@ -217,11 +224,10 @@ class NSSD(_SequentialDualOptimizer):
             if objective.jointly_convex:
                 return _running_averages(objective, host, slot)
             levels = objective.smooth_levels if smooth is None else smooth
-            if not isinstance(levels, Sequence) or not set(levels) <= set(
-                range(objective._chain().levels)
-            ):
+            count = objective._chain().levels
+            if not isinstance(levels, Sequence) or not set(levels) <= set(range(count)):
                 raise ValueError(
-                    f"smooth must list levels from 0 to {objective._chain().levels - 1}, got {smooth!r}. "
+                    f"smooth must list levels from 0 to {count - 1}, got {smooth!r}. "
                     "Pass, for example, smooth=[0]."
                 )
             return SequentialDual(objective, host, slot, "NSSD", levels, dual_lr, estimate_lr)
@@ -238,8 +244,8 @@ def _running_averages(objective: Any, host: Any, slot: int) -> Estimator:
     return Average(objective, host, slot)
 
 
-def _query(kept: dict[str, list[Tensor]], step: int) -> Sequence[Tensor]:
-    return torch._foreach_lerp(kept["average"], kept["x"], 2 / (step + 2))
+def _query(kept: dict[str, list[Tensor]], step: int) -> list[Tensor]:
+    return list(torch._foreach_lerp(kept["average"], kept["x"], 2 / (step + 2)))
 
 
 def _step_or_none(name: str, step: Any) -> float | None:

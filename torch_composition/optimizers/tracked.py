@@ -180,6 +180,12 @@ def _check_wrapped(optimizer: Any) -> None:
             "optimizer has been prepared by accelerate, and would hide from Tracked which steps "
             "accumulate or are skipped. Wrap it first: accelerator.prepare(tc.Tracked(...))."
         )
+    strategy = getattr(optimizer, "_strategy", None)
+    if getattr(getattr(strategy, "precision", None), "scaler", None) is not None:
+        raise ValueError(
+            "optimizer has been set up by Fabric with a GradScaler, and would hide from Tracked "
+            "which steps are skipped. Wrap it first: fabric.setup(model, tc.Tracked(...))."
+        )
     if isinstance(optimizer, torch.optim.LBFGS):
         raise ValueError(
             "optimizer is L-BFGS, which compares values at several points in one step, where y "
