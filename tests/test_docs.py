@@ -48,7 +48,9 @@ def test_the_support_table_is_what_the_tests_check():
         ["SSD", "NSSD"],
     ]
     for trait, row in zip(
-        ["formula", "entropic", "log", "nested", "cvar", "keys", "criterion", "fsdp"], rows, strict=True
+        ["formula", "entropic", "log", "nested", "cvar", "keys", "criterion", "fsdp"],
+        rows,
+        strict=True,
     ):
         for names, cell in zip(columns, row.replace("|", "").split(), strict=True):
             assert {trait in BY_NAME[name].traits for name in names} == {cell == "yes"}

@@ -231,3 +231,11 @@ def test_ddp_with_a_static_graph_reduces_every_gradient(method, one_rank):
         (twin.forward(batch_index(step)) / 2).backward()
         twin.optimizer.step()
     assert_same(run.outcome(), twin.outcome(), 1e-12)
+
+
+@methods("perturbed")
+def test_a_perturbation_refuses_a_static_graph(method, one_rank):
+    run = Run(method)
+    run.model = DistributedDataParallel(run.model, static_graph=True)
+    with pytest.raises(ValueError, match="static_graph"):
+        run.train(1)

@@ -35,6 +35,13 @@ def keyed(keys: int) -> Step:
     return training_step(tc.SCGD([x], objective, 1e-3), objective, batches)
 
 
+def grouped(groups: int) -> Step:
+    x = torch.ones(20, requires_grad=True)
+    objective = tc.Formula(lambda E, rows, group: E.mean_by(rows @ x, group, groups).square().mean())
+    batches = [(torch.randn(BATCH, 20), torch.randint(groups, (BATCH,))) for _ in range(64)]
+    return training_step(tc.SCGD([x], objective, 1e-3), objective, batches)
+
+
 def measure_portfolio(seconds: float) -> None:
     names = ("SCGD", "ASCPG", "CSAGA", "VRSCPG", "SSD", "NSSD")
     steps = {name: portfolio(name)[0] for name in names}
@@ -56,6 +63,8 @@ def measure_growth(seconds: float) -> None:
         compare(f"growth of {name}", steps, seconds / 4)
     steps = {"100,000 keys": keyed(10**5), "ten times the keys": keyed(10**6)}
     compare("growth of a keyed SCGD", steps, seconds / 4)
+    steps = {"10 groups": grouped(10), "10,000 groups": grouped(10_000)}
+    compare("growth of mean_by", steps, seconds / 4)
 
 
 def measure_memory() -> None:

@@ -110,7 +110,7 @@ class Average(Estimator):
         if (dtype := device.at_least_float32(losses.dtype)) != losses.dtype:
             losses = losses.to(dtype)
         result = losses.dot(weights.to(dtype=dtype))
-        result.data.fill_(value)
+        result.data = torch.as_tensor(value, dtype=values.dtype, device=result.device).to(dtype)
         return result
 
     @torch.compiler.disable

@@ -58,6 +58,12 @@ class Perturbation:
     def measure(self, call: Call, seed: int, step: int) -> Differences:
         self.side.require_rerun(METHOD, call)
         self.side.watch(call)
+        if any(getattr(module, "static_graph", False) for module in self.side.modules):
+            raise refuse(
+                METHOD,
+                "DDP(static_graph=True), which won't average a gradient that bypasses the model",
+                "Leave static_graph out.",
+            )
         params = self.host._trainable()
         size, first = sum(p.numel() for p in params), params[0]
         # A stream of its own leaves the user's alone, and resumes from the step count.

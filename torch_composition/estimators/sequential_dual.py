@@ -233,18 +233,23 @@ class SequentialDual(Estimator):
                 "Use SCGD or Tracked, or set jointly_convex on an objective like EntropicRisk.",
             )
         if sample.weights is not None:
-            # About the last y, its mean is the weighted mean, however rough the mean weight is.
-            weights, own = per_row(sample.weights, values), values.detach()
-            own = divided((own * weights).sum(0), sample.weights.sum()).detach()
-            centre = kept(self.state["levels"][level], "y", own)
-            values = centre + divided(weights, self._mean_weight(sample.weights)) * (
-                values - centre
-            )
+            values = self._centred(values, sample.weights, self.state["levels"][level])
         # Rotating the parts keeps a fixed order of rows from always favouring the same ones. A
         # batch with too few rows, such as an epoch's last, lends each to several parts.
         parts = min(self.parts, len(values))
         values = values[(part + self.state["steps"]) % parts :: parts]
         return batch_mean(values, log=False), len(values)
+
+    def _centred(self, values: Tensor, weights: Tensor, state: Statistic) -> Tensor:
+        """Rows whose mean is ``y`` just when the weighted mean is, for any mean weight."""
+        weights = per_row(weights, values)
+        means = [(values * weights).detach().mean(0), weights.detach().mean()]
+        (total, own), _, _ = self.ranks.pool(means, len(values), [False, False])
+        # The floor matters only early on, when the batches so far may have had little weight.
+        typical = kept(self.state["levels"][0], "mean_weight", own)
+        typical = typical.maximum(own / (self.state["steps"] + 1))
+        centre = kept(state, "y", divided(total, own))
+        return centre + divided(weights, typical) * (values - centre)
 
     def _mean_weight(self, weights: Tensor) -> Tensor:
         (own,), _, _ = self.ranks.pool([weights.detach().mean()], len(weights), [False])

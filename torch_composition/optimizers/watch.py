@@ -8,8 +8,8 @@ from torch import Tensor
 from .._core import device
 from .._core.isolation import local
 
-# A tail risk's first steps are plain ones, which have a gradient. So this many are no chance.
-DEAD_STEPS = 20
+# By then the automatic memory spans several batches, so even a thin tail has had a sample.
+DEAD_STEPS = 64
 
 
 class GradientWatch:
