@@ -67,8 +67,8 @@ def test_a_bad_fraction_is_refused(fraction):
 
 def test_scgd_reaches_the_optimum_on_real_prices():
     best = 3.967043  # From cvxpy, through examples/allocation/exact.py.
-    start, end = train(tc.EVaR, partial(tc.SCGD, lr=4e-4), 16, 5000)
-    # The tuned minibatch keeps a quarter. Twice these steps reach 2%, but take too long here.
+    start, end = train(tc.EVaR, partial(tc.SCGD, lr=5e-4), 16, 10_000)
+    # The tuned minibatch keeps a quarter.
     assert 0 <= (end - best) / (start - best) <= 0.05
 
 

@@ -179,6 +179,7 @@ def test_an_infinite_return_never_reaches_the_weights(case, monkeypatch):
     def step(number, spoiled=False):
         index = batch_index(number)
         batch = returns[index]
+        batch[3, 0] = 1.0  # So that no case gives this row the weight 0.
         batch[3, 2] = math.inf if spoiled else batch[3, 2]
         optimizer.zero_grad()
         risk(batch, target[index], index=index).backward()

@@ -252,3 +252,12 @@ def test_a_keyed_level_below_another():
     found = torch.autograd.grad(objective(torch.arange(9)), h)
     assert_same(found, torch.autograd.grad(expected, h), 1e-12)
     assert_same(objective.evaluate(torch.arange(9).split(2)), expected.detach(), 1e-12)
+
+
+def test_a_subclass_of_cvar_keeps_its_own_outer():
+    class Blend(tc.CVaR):
+        def outer(self, y):
+            return y[0] + 2 * super().outer(y)
+
+    h = tensor([0.0, 1.0, 2.0, 5.0])
+    assert Blend(tail_fraction=0.5).evaluate(h.split(3)).item() == pytest.approx(2 + 2 * 3.5)

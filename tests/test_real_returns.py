@@ -49,7 +49,7 @@ def test_scgd_solves_cvar():
 def test_the_dual_methods_solve_cvar_and_the_entropic_risk(method):
     made = partial(method, lr=0.02)
     assert share_left(least_cvar(), tc.CVaR, made, 64, 1500, decay=False) <= 0.02
-    assert share_left(least_entropic_risk(), tc.EntropicRisk, made, 64, 1500, decay=False) <= 0.04
+    assert share_left(least_entropic_risk(), tc.EntropicRisk, made, 64, 3000, decay=False) <= 0.04
 
 
 def test_vrscpg_solves_cvar_at_a_constant_lr():

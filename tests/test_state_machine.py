@@ -57,6 +57,12 @@ class Average:
         return self.mixed(self.y, g(x, torch.cat(batches)).mean(0))
 
 
+class Automatic(Average):
+    def weight(self, step):
+        assert step <= 20  # Until then, the memory is one batch.
+        return 1.0
+
+
 class Extrapolated(Average):
     def step(self, batches, x, new):
         super().step(batches, self.point, new)
@@ -135,6 +141,7 @@ class Queried(Linearized):
 
 MODELS = {
     "SCGD": Average,
+    "SCGD-auto": Automatic,
     "SCGD-perturbed": Average,
     "Tracked-AdamW": Average,
     "ASCGD": Extrapolated,

@@ -37,7 +37,9 @@ def keyed(keys: int) -> Step:
 
 def grouped(groups: int) -> Step:
     x = torch.ones(20, requires_grad=True)
-    objective = tc.Formula(lambda E, rows, group: E.mean_by(rows @ x, group, groups).square().mean())
+    objective = tc.Formula(
+        lambda E, rows, group: E.mean_by(rows @ x, group, groups).square().mean()
+    )
     batches = [(torch.randn(BATCH, 20), torch.randint(groups, (BATCH,))) for _ in range(64)]
     return training_step(tc.SCGD([x], objective, 1e-3), objective, batches)
 

@@ -162,8 +162,8 @@ class Average(Estimator):
             if self.starved.extend(sum(flags) > 0) >= STARVED_LOOKS:
                 self.warn_once(
                     f"{type(self.objective).__name__} has had almost no gradient for many steps: "
-                    "at this fixed beta, y stays far above losses that have fallen. Use beta='auto', "
-                    "or a larger beta."
+                    "at this fixed beta, y stays far above losses that have fallen. Use "
+                    "beta='auto', or a larger beta."
                 )
 
     def _advance_weights(self, beta: float) -> None:

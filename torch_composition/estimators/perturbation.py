@@ -48,7 +48,7 @@ class Perturbation:
             raise refuse(
                 METHOD,
                 "a Formula, as it needs g apart from f",
-                "Write it as CompositionalObjective(inner, outer), or as a Risk.",
+                "Write it as CompositionalObjective(inner, outer), or use SCGD without it.",
             )
         require_whole_parameters(METHOD, host._trainable())
         self.radius = checks.number("perturbation", radius, above=0)

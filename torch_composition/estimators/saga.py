@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks, device
-from .._core.autograd import directional_derivative, reached
+from .._core.autograd import directional_derivative, flat_gradient, reached
 from .._core.isolation import isolated
 from .._core.means import Count, batch_mean, carrier, merge
 from .._core.sample import Call, Sample
@@ -220,8 +220,7 @@ class Saga(VarianceReduced):
         }
         if (losses := sample.losses) is not None:
             _require_descent(sample.values, losses)
-            slopes = directional_derivative(sample.values, [losses], [torch.ones_like(losses)])
-            rows["slopes"] = slopes.reshape(size, -1).to(wide)
+            rows["slopes"] = _slopes(sample.values.reshape(size, -1), losses).to(wide)
         return index.to(values.device), rows
 
     def _term_rows(self, y: Tensor, term_index: Tensor) -> Rows:
@@ -259,6 +258,15 @@ class Saga(VarianceReduced):
                 "Raise max_table_bytes, or use VRSCPG (the same linear convergence, with no "
                 "table), ASCPG or SCGD."
             )
+
+
+def _slopes(values: Tensor, losses: Tensor) -> Tensor:
+    """Each row's derivative in its own loss."""
+    try:
+        return directional_derivative(values, [losses], [torch.ones_like(losses)])
+    except RuntimeError:  # Compiled code has no second derivative.
+        columns = [flat_gradient(each.sum(), [losses], retain=True) for each in values.unbind(1)]
+        return torch.stack(columns, 1)
 
 
 def _require_descent(values: Tensor, losses: Tensor) -> None:

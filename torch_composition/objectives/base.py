@@ -169,6 +169,17 @@ class CompositionalObjective(nn.Module):
         state.pop("_estimator", None)
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1 pickled these under private names, and kept the layers apart from the stages.
+        for name in ("runs_model", "shared_samples", "smooth_levels", "num_terms"):
+            if f"_{name}" in state:
+                state[name] = state.pop(f"_{name}")
+        layers = state.pop("_layers", {})
+        for level, stage in enumerate(state.pop("_stages", ())[1:]):
+            before = [layers[level]] if level in layers else []
+            state["later_stages"] = [*state.get("later_stages", ()), *before, stage]
+        super().__setstate__(state)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         twin = memo[id(self)] = type(self).__new__(type(self))
         twin.__setstate__(rebound(self.__getstate__(), memo, owner=self))

@@ -40,10 +40,15 @@ class CVaR(Risk):
     def reduce_sample(self, E: Expectation, sample: Sample) -> Tensor:
         level = min(1.0, 1 - self.tail_fraction + NUDGE)
         threshold, ties = E.quantile(sample.values, level, sample.weights, return_ties=True)
-        return E.mean(self._risks(sample.values, threshold, ties), sample.weights)
+        risk = E.mean(self._risks(sample.values, threshold, ties), sample.weights)
+        if type(self).outer is CVaR.outer:
+            return risk
+        mean = E.mean(sample.values.detach(), sample.weights)  # A subclass's outer gets all of y.
+        spread = E.mean((sample.values.detach() - mean).abs(), sample.weights)
+        return self.outer(torch.stack([mean, spread, threshold, risk]))
 
     def summarize_statistics(self, statistics: Statistics) -> Tensor:
-        quantile, risk = statistics
+        quantile, risk = statistics[:2]
         return torch.stack([quantile["mean"], quantile["spread"], quantile["y"], risk["y"]])
 
     def as_plain_means_given(self, sample: Sample, statistics: Statistics) -> Sample:

@@ -42,6 +42,7 @@ class PartialAUC(CompositionalObjective):
     """
 
     num_keys: int
+    positive_label: float | None = None
     shared_samples = False
     statistics_depend_on = ("temperature", "margin")
 
@@ -113,7 +114,7 @@ class PartialAUC(CompositionalObjective):
         ]
         values = (parts[0] if len(parts) == 1 else torch.cat(parts)) - log_negatives
         means = E.mean_given(values, keys, num_keys, log=True, weights=active)
-        return self.temperature * E.batch_mean(means, active, batch_size=len(scores))
+        return self.outer(E.batch_mean(means, active, batch_size=len(scores)), self.temperature)
 
     def summarize_statistics(self, statistics: list[dict[str, Tensor]]) -> Tensor:
         return statistics[0]["y"]

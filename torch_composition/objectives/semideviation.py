@@ -34,7 +34,10 @@ class MeanSemideviation(Risk):
         self.risk_aversion = checks.number("risk_aversion", risk_aversion, at_least=0)
         self.order = checks.number("order", order, at_least=1)
         self.smooth_levels = (1,) if self.order == 1 else (0, 1)
-        self.later_stages = [self._excess]
+
+    @property
+    def later_stages(self) -> list[Callable[..., Sample]]:  # type: ignore[override]
+        return [self._excess]
 
     def inner(self, *args: Any, **kwargs: Any) -> Sample:
         sample = super().inner(*args, **kwargs)
