@@ -82,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         if arguments.two_points and problem.risk(lambda: None).num_keys:
             continue
         cells = (compare_two_points if arguments.two_points else compare)(problem)
-        label = f"{row}{'*' * problem.held_out} | {problem.name}"
+        label = f"{row}{'†' * problem.held_out} | {problem.name}"
         setting = f"{problem.optimizer}, {problem.batch_size}"
         print("|", " | ".join([label, setting, *cells]), "|", flush=True)
 

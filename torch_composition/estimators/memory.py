@@ -14,7 +14,7 @@ from torch import Tensor
 from .._core import device
 from .._core.device import Number
 
-# These constants were chosen on the problems of benchmarks/defaults that are not held out.
+# These constants were chosen on the problems of benchmarks/defaults.py that are not held out.
 LONGEST = 0.05  # Of the steps so far, so that any start is forgotten as their 20th power.
 DRIFT = 0.02  # The drift allowed within one memory, over the scatter between two batches.
 HORIZON = 1 / 16  # The drift is measured over this share of the steps, far more than a memory.
