@@ -5,7 +5,7 @@ Anywhere else it stays a tensor, and the decision becomes a ``torch.where``.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -22,11 +22,6 @@ FEW = 64
 def on_host(tensor: Tensor) -> bool:
     """Whether reading a value of ``tensor`` is free. Anywhere else it stalls the host."""
     return tensor.is_cpu
-
-
-def numbers(vector: Tensor) -> Sequence[Any]:
-    """The entries, for scalar arithmetic: on floats it is many times faster than on tensors."""
-    return vector.tolist() if on_host(vector) else vector.unbind()
 
 
 def widest_float(tensor: Tensor) -> torch.dtype:
