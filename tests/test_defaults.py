@@ -120,6 +120,18 @@ def test_the_memory_is_long_on_steady_values_short_on_falling_ones_and_has_no_un
     assert betas(1e-6 * noise.double()[:300] + 5)[0] == pytest.approx(steady[:300], rel=1e-4)
 
 
+@pytest.mark.parametrize("risk", [tc.CVaR, tc.EntropicRisk])
+@pytest.mark.parametrize("on_host", [True, False])
+def test_a_tail_is_tracked_only_once_the_losses_have_settled(risk, on_host, monkeypatch):
+    monkeypatch.setattr(device, "on_host", lambda _: on_host)
+    steps = torch.arange(1.0, 801.0)[:, None]
+    values = torch.rand(800, 8) / steps.clamp(max=320)  # Too slow a fall for a mean to mind.
+    shown = betas(values, risk())[0]
+    assert statistics.median(shown[200:320]) == 1
+    assert statistics.median(betas(values[:320])[0][200:]) < 1
+    assert statistics.median(shown[-200:]) < 1 / 10
+
+
 @pytest.mark.parametrize("jump", [1e4, -1e4])
 def test_a_log_mean_recovers_from_any_jump_at_once(jump):
     values = torch.randn(420, 8) + jump * (torch.arange(420) < 400)[:, None]

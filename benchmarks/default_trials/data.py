@@ -40,6 +40,12 @@ def creased_surface() -> Data:
     return x, (x[:, 0] + x[:, 1]).relu() - x[:, 2].abs() + 0.05 * torch.randn(SIZE)
 
 
+def skewed_noise() -> Data:
+    """The best fit for the worst errors lies well above that for the usual ones."""
+    x = _inputs(9)
+    return x, (x[:, 0] + x[:, 1]).tanh() + 0.4 * torch.empty(SIZE).exponential_() ** 1.5
+
+
 def classes_in_groups() -> Data:
     """The smallest group, of 3%, has a boundary of its own."""
     x = _inputs(3)

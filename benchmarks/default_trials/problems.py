@@ -1,4 +1,4 @@
-"""Eighteen problems. The last six played no part in the choice of the automatic rule."""
+"""The problems. Those that are held out played no part in the choice of the automatic rule."""
 
 # ruff: noqa: E501  (One problem a line reads as a table.)
 
@@ -112,8 +112,12 @@ PROBLEMS = [
     Problem("MeanVariance, network, falling", tc.MeanVariance, RELU, squared, data.creased_surface, "SGD", 64, held_out=True),
     Problem("Semideviation, heavy tails", tc.MeanSemideviation, *HEAVY, "Adam", 8, held_out=True),
     Problem("Entropic, heavy tails", entropic(2.0), *HEAVY, "Adam", 64, held_out=True),
-    Problem("CVaR, network, outlier", cvar(0.02), RELU, absolute, data.creased_surface, "SGD", 8, outlier=100.0, held_out=True),
+    Problem("CVaR, network, outlier", cvar(0.02), RELU, absolute, data.creased_surface, "SGD", 8, outlier=100.0),
     Problem("WorstGroup, line, shift", worst_of(3), linear, squared, data.lines_in_groups, "SGD", 64, later_data=data.lines_in_other_groups, held_out=True),
-    Problem("Entropic, noisy classes", entropic(0.5), RELU, logistic, data.noisy_classes, "Adam", 64, held_out=True),
+    Problem("Entropic, noisy classes", entropic(0.5), RELU, logistic, data.noisy_classes, "Adam", 64),
+    Problem("CVaR, network, creased", cvar(0.1), network, squared, data.creased_surface, "Adam", 8, held_out=True),
+    Problem("CVaR, network, skewed noise", cvar(0.02), RELU, squared, data.skewed_noise, "Adam", 8, held_out=True),
+    Problem("EVaR, network, falling", partial(tc.EVaR, tail_fraction=0.1), RELU, absolute, data.smooth_surface, "Adam", 8, held_out=True),
+    Problem("Spectral, heavy tails", partial(tc.SpectralRisk, risk_aversion=20.0), *HEAVY, "SGD", 8, held_out=True),
 ]
 # fmt: on

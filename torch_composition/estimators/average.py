@@ -155,7 +155,8 @@ class Average(Estimator):
         if rate.step is not None:
             self.state["mass"] = 1.0
             signals = [reading.reduction.signal(reading.joint[0]) for reading in readings]
-            return memory.observe(self.state["memory"], signals)
+            of_tails = [reading.reduction.of_tail for reading in readings]
+            return memory.observe(self.state["memory"], signals, of_tails)
         self._advance_weights(float(rate.beta))
         if self.state["steps"] % LOOK_EVERY == 0:
             flags = [r.reduction.is_starved(r.joint[0], r.entries) for r in readings]

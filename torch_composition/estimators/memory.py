@@ -2,6 +2,9 @@
 
 A long memory removes the minibatch's bias, and a short one follows the parameters. So the memory is
 the number of steps in which the batches' values drift by a small part of their scatter.
+
+For a tail, a long memory also makes the gradient noisier, as it then rests on rare samples. That is
+worth its price only once plain training has stopped making headway.
 """
 
 import math
@@ -23,6 +26,9 @@ BLOCK = 8
 MOST_SIGNALS = 64  # Of one reduction. More would seldom show a drift that these don't.
 # For steady values, the two averages below differ by this many scatters, over √horizon.
 CHANCE = 0.26
+# A tail's memory is one batch while its values move by this many scatters in the last fifth to
+# third of the run. Falling losses move by 1 to 5, and steady ones by less than 0.2.
+HEADWAY, MILESTONE = 0.5, 1.25
 
 TINY = 1e-30  # Keeps a constant signal from dividing by zero. float32 still holds it.
 
@@ -34,7 +40,7 @@ def beta(memory: Memory) -> Number:
     return 1 / memory.get("length", 1.0)
 
 
-def observe(memory: Memory, signals: list[Tensor]) -> None:
+def observe(memory: Memory, signals: list[Tensor], of_tails: list[bool]) -> None:
     """Take in one step's batch values, and set the length for the next step."""
     steps = memory["steps"] = memory.get("steps", 0) + 1
     block = memory.setdefault("block", [])
@@ -46,9 +52,12 @@ def observe(memory: Memory, signals: list[Tensor]) -> None:
             memory["averages"] = [(math.nan,) * 5] * len(columns)
         pairs = zip(memory["averages"], columns, strict=True)
         averages = [_averaged(old, column, BLOCK / horizon) for old, column in pairs]
-        memory.update(
-            block=[], averages=averages, allowed=_allowed([a[-1] for a in averages], horizon)
-        )
+        memory.update(block=[], averages=averages)
+        memory["allowed"] = _allowed([a[-1] for a in averages], horizon)
+        if any(of_tails):
+            flags = [f for s, f in zip(signals, of_tails, strict=True) for _ in _numbers(s)]
+            tails = [a for a, is_tail in zip(averages, flags, strict=False) if is_tail]
+            memory["allowed"] = device.least(memory["allowed"], _allowed_to_tails(memory, tails))
     # A memory can't reach back further than the last one did.
     length = device.least(memory.get("length", 1.0) + 1, max(1.0, LONGEST * (steps + 1)))
     memory["length"] = device.least(length, memory.get("allowed", math.inf))
@@ -84,12 +93,35 @@ def _averaged(old: Averages, values: Sequence[Number], rate: float) -> Averages:
 
 
 def _allowed(drifts: list[Any], horizon: float) -> Number:
-    vectors = [drift for drift in drifts if isinstance(drift, Tensor)]
-    every = torch.cat(vectors) if vectors else drifts
+    largest, count = _largest(drifts)
     # The largest of several drifts exceeds a single one by chance.
-    chance = CHANCE * math.sqrt(2 * math.log(max(len(every), 1)) / horizon)
-    excess = (every.amax() if isinstance(every, Tensor) else max(every, default=0.0)) - chance
+    excess = largest - CHANCE * math.sqrt(2 * math.log(max(count, 1)) / horizon)
     return 1 / device.least((excess + abs(excess)) / 2 / (DRIFT * horizon) + TINY, 1.0)
+
+
+def _allowed_to_tails(memory: Memory, tails: list[Averages]) -> Number:
+    """Compares the level now with that at the milestone before the last."""
+    levels, milestones = [fast for fast, *_ in tails], memory.get("milestones", [])
+    if not milestones or len(milestones[0]) != len(levels):
+        milestones, memory["next_milestone"] = [levels], 0
+    if memory["steps"] >= memory["next_milestone"]:
+        milestones, memory["next_milestone"] = [milestones[-1], levels], MILESTONE * memory["steps"]
+    memory["milestones"] = milestones
+    moves = [
+        _finite_or(abs(fast - then) / (scatter + TINY), 0.0)
+        for (fast, _, scatter, *_), then in zip(tails, milestones[0], strict=True)
+    ]
+    # The fourth power lets go quickly, so that chance alone seldom holds the memory back.
+    return 1 / (device.least(_largest(moves)[0] / HEADWAY, 1.0) ** 4 + TINY)
+
+
+def _largest(numbers: list[Any]) -> tuple[Number, int]:
+    """The largest of floats or of vectors' entries, and how many there are."""
+    vectors = [number for number in numbers if isinstance(number, Tensor)]
+    if not vectors:
+        return max(numbers, default=0.0), len(numbers)
+    every = torch.cat(vectors)
+    return every.amax(), len(every)
 
 
 def _finite_or(value: Any, other: Any) -> Any:

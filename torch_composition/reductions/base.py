@@ -42,6 +42,7 @@ class Reduction:
 
     name: str  # What must stay the same from call to call.
     per_sample = False  # Whether the formula gets one row for each sample.
+    of_tail = False  # Whether tracking it moves the gradient onto rare samples.
 
     def part(self, rows: Rows) -> Any:
         """The summary of ``rows`` from which ``exact`` works."""

@@ -21,7 +21,7 @@ STARVED = math.log(1000)
 
 class LogMeanExp(Mean):
     name = "logmeanexp"
-    log = True
+    log = of_tail = True
 
     def is_starved(self, part: Part, entries: Statistic) -> device.Flag:
         return (entries["y"] - part.mean).amin() > STARVED

@@ -22,6 +22,8 @@ SENT = 2048
 class Quantile(Reduction):
     """Beside ``y``, it keeps the ``mean``, and the ``spread``, which is ``E|v − E v|``."""
 
+    of_tail = True
+
     def __init__(self, levels: Tensor, numbers: list[float], return_ties: bool) -> None:
         self.return_ties = return_ties
         self.levels, self.several = levels.reshape(-1), levels.ndim > 0
