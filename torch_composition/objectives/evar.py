@@ -11,8 +11,7 @@ from torch_composition import Expectation, Risk, Sample, checks
 LossFn = Callable[..., Tensor | Sample]
 
 # Training tracks a ladder of τ, in octaves from the best one for normal losses. Its top suits one
-# outlier in thousands of samples, and its foot is as good as τ = 0. The best rung is within 9% of
-# the best τ, and the risk is flat there.
+# outlier in thousands of samples, and its foot is as good as τ = 0.
 TOP, FOOT, RUNGS = 8, -4, 49
 # Outside training, the search covers this many nats of τ, which is all that float64 resolves.
 # Each round narrows it 8-fold, so τ ends within about a millionth, and the risk its square.
@@ -24,7 +23,7 @@ class EVaR(Risk):
 
     It lies between the CVaR at the same ``α`` and the worst loss, and has no units of its own.
     Training tracks ``log E exp(h / τ)`` on a ladder of ``τ`` that follows the losses' spread, and
-    takes the best rung. ``y = (E h, E |h − E h|, τ, risk)`` is that rung's. Eval mode and
+    interpolates at the lowest point, where ``y = (E h, E |h − E h|, τ, risk)``. Eval mode and
     ``evaluate`` find the exact minimum, and keep one number a sample. See Ahmadi-Javid, "Entropic
     Value-at-Risk: A New Coherent Risk Measure".
 
@@ -54,7 +53,7 @@ class EVaR(Risk):
         ladder = self._ladder(spread)
         logs = E.logmeanexp((losses - mean)[:, None] / ladder, weights)
         if E.mode == "train":
-            return mean + self._best_rung(ladder, logs)[1]
+            return mean + self._lowest(ladder, logs)[1]
         if self.tail_fraction == 1:
             return E.mean(losses, weights)
 
@@ -71,7 +70,7 @@ class EVaR(Risk):
 
     def summarize_statistics(self, statistics: list[dict[str, Tensor]]) -> Tensor:
         mean, spread, logs = (statistic["y"] for statistic in statistics[:3])
-        temperature, excess = self._best_rung(self._ladder(spread), logs)
+        temperature, excess = self._lowest(self._ladder(spread), logs)
         return torch.stack([mean, spread, temperature, mean + excess])
 
     @property
@@ -83,7 +82,7 @@ class EVaR(Risk):
         rungs = torch.logspace(TOP, FOOT, RUNGS, 2, dtype=spread.dtype, device=spread.device)
         return rungs * (_positive(spread) / math.sqrt(2 * self._radius))
 
-    def _best_rung(self, ladder: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
+    def _lowest(self, ladder: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
         """``τ`` and the risk above the mean, at the first minimum on the way down.
 
         The automatic rule holds each log-mean near the batch's own. At a small ``τ`` that forgets
@@ -91,7 +90,13 @@ class EVaR(Risk):
         """
         excesses = ladder * (logs + self._radius)
         place = (excesses.detach().diff() < 0).cumprod(0).sum(0, keepdim=True)
-        return ladder.gather(0, place)[0], excesses.gather(0, place)[0]
+        around = place.clamp(1, RUNGS - 2) + torch.arange(-1, 2, device=place.device)
+        above, at, below = excesses.detach()[around].unbind()
+        # The vertex of the parabola through three rungs. The nearest rung's gradient is 5% off.
+        vertex = ((above - below) / (2 * (above + below - 2 * at))).nan_to_num(0).clamp(-0.5, 0.5)
+        shift = torch.where(place[0] == around[1], vertex, place[0] - around[1])
+        shares = torch.stack([shift * (shift - 1) / 2, 1 - shift**2, shift * (shift + 1) / 2])
+        return shares @ ladder[around], shares @ excesses[around]
 
 
 def _positive(scale: Tensor) -> Tensor:
