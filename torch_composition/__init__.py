@@ -19,6 +19,7 @@ from .optimizers.ssd import NSSD, SSD
 from .optimizers.tracked import Tracked
 from .optimizers.vrscpg import VRSCPG
 from .reductions.expectation import Expectation
+from .sampling.sampler import RiskSampler
 
 # isort: split
 # These come last, as they import the names above from here, as a user's objective does.
@@ -62,6 +63,7 @@ __all__ = [
     "NestedObjective",
     "PartialAUC",
     "Risk",
+    "RiskSampler",
     "Sample",
     "SharpeRatio",
     "SpectralRisk",

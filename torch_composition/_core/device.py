@@ -87,6 +87,15 @@ def least(first: Number, second: Number) -> Number:
     return second.clamp(max=first) if isinstance(second, Tensor) else min(first, second)
 
 
+def sent_to_host(tensor: Tensor) -> tuple[Tensor, torch.Event | None]:
+    """A copy on the host, which holds its values once the event has passed."""
+    copy, event = tensor.to("cpu", non_blocking=True), None
+    if not tensor.is_cpu:
+        event = torch.Event(tensor.device)
+        event.record(torch.accelerator.current_stream(tensor.device))
+    return copy, event
+
+
 class Mailbox:
     """Carries a scalar to the host without waiting for it: from a device, it arrives late."""
 
@@ -99,11 +108,7 @@ class Mailbox:
     def exchange(self, scalar: Tensor) -> Any:
         """Post ``scalar`` unless one is under way, and return what has arrived, or None."""
         if self.letter is None and not scalar.is_meta:
-            copy, event = scalar.to("cpu", non_blocking=True), None
-            if not scalar.is_cpu:
-                event = torch.Event(scalar.device)
-                event.record(torch.accelerator.current_stream(scalar.device))
-            self.letter = copy, event
+            self.letter = sent_to_host(scalar)
         if self.letter is None or (self.letter[1] is not None and not self.letter[1].query()):
             return None
         (copy, _), self.letter = self.letter, None

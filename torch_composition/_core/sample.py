@@ -46,3 +46,16 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     sample_index: Any = None
+    importance: Tensor | None = None  # Undoes a RiskSampler's preference for some samples.
+
+
+def importance_of(sample: Sample, call: Call) -> Tensor:
+    """The call's ``importance``, to go with the rows of ``sample``."""
+    importance, values = call.importance, sample.values
+    assert importance is not None
+    if values.shape[0] != importance.shape[0]:
+        raise ValueError(
+            f"index has {len(importance)} samples, but there are {len(values)} losses. Give one "
+            "loss for each, and leave samples out with Sample(losses, weights=mask)."
+        )
+    return importance.to(values.device, values.dtype, non_blocking=True)

@@ -1,6 +1,7 @@
 """What the two variance-reduced estimators share."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from .._core import checks, device
 from .._core.autograd import add_gradient, slope, with_value
 from .._core.means import corrected, divided, per_row
 from .._core.ranks import Pooled
-from .._core.sample import Call, Sample
+from .._core.sample import Call, Sample, importance_of
 from ..objectives.base import CompositionalObjective
 from ..reductions.base import Statistic, store
 from .base import Estimator, refuse, require_whole_parameters
@@ -49,8 +50,14 @@ class VarianceReduced(Estimator):
     def move_to(self, like: Tensor) -> None:
         self.forget()  # What is stored would keep the old precision's errors.
 
+    def run(self, call: Call) -> tuple[Tensor, Any]:
+        prepared = self.prepare(call)
+        # What is stored belongs to the samples themselves, however often they are drawn.
+        drawn = self.objective._draw(call._replace(importance=None))
+        return self.track(call, drawn, prepared), drawn
+
     def _draw(self, call: Call, statistics: list[Statistic] | None = None) -> Sample:
-        return self._lower(self.objective._draw(call), statistics)
+        return self._lower(self.objective._draw(call._replace(importance=None)), statistics)
 
     def _lower(self, drawn: Sample, statistics: list[Statistic] | None = None) -> Sample:
         """With weights, ``g`` becomes the pair ``(w g, w)``, whose means are plain ones."""
@@ -101,6 +108,14 @@ class VarianceReduced(Estimator):
         if correction is None:
             return total
         return add_gradient(total, self.host._trainable(), correction)
+
+
+def weighted_back(sample: Sample, call: Call) -> Tensor:
+    """The sample's values, scaled so that their plain mean undoes a ``RiskSampler``'s draw."""
+    if call.importance is None:
+        return sample.values
+    factors = per_row(importance_of(sample, call), sample.values)
+    return sample.values + factors.log() if sample.log else sample.values * factors
 
 
 def _ratio(pair: Tensor, log: bool) -> Tensor:

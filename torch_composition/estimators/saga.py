@@ -16,7 +16,7 @@ from .base import Proposal, refuse, weighted
 from .ledger import Record
 from .per_sample import PerSampleGradients, differentiated
 from .protocols import Host
-from .reduced import VarianceReduced, relative
+from .reduced import VarianceReduced, relative, weighted_back
 from .table import Rows, Table
 
 
@@ -109,7 +109,11 @@ class Saga(VarianceReduced):
 
     def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
         sample = self._lower(drawn)
-        values, log, has_weights = sample.values, sample.log, sample.weights is not None
+        values, log, has_weights = (
+            weighted_back(sample, call),
+            sample.log,
+            sample.weights is not None,
+        )
         self.means.require_plain_graph(values, self.state["steps"])
         here = batch_mean(values.detach(), log)
         self._check_shape(here, record)
@@ -117,7 +121,7 @@ class Saga(VarianceReduced):
         table, means = self._table("samples", log), [here]
         if table is not None:
             checks.same_shape(here.flatten(), table.state["sums"][0])
-            recalled = table.recall(batch[0])
+            recalled = table.recall(batch[0], call.importance)
             means += [recalled.values, recalled.known]
         pooled = self.ranks.pool(means, len(values), [log, False, False][: len(means)])
         earlier = [each.levels[0] for each in record.follows]

@@ -23,7 +23,7 @@ class Recalled(NamedTuple):
     """What the table holds for a batch. An unseen sample stands in with the table's mean."""
 
     values: Tensor  # The batch mean of the stored values, with 0 for the unseen.
-    known: Tensor  # The share of the batch that has been seen.
+    known: Tensor  # One minus the share of the batch that is unseen.
     jacobian_offset: Tensor | None  # Z − the batch mean of the stored Jacobians.
 
 
@@ -46,10 +46,14 @@ class Table:
         """Y. In a log table it is relative to ``exp(shift)``."""
         return self.state["sums"][0] / self.state["count"].clamp(min=1)
 
-    def recall(self, index: Tensor) -> Recalled:
+    def recall(self, index: Tensor, importance: Tensor | None = None) -> Recalled:
         shares = self.state["seen"].index_select(0, index) / len(index)
-        values, *jacobian = self._sums(self._rows(index), shares)
         known, offset = shares.sum(), None
+        if importance is not None:
+            importance = importance.to(shares, non_blocking=True)
+            shares = shares * importance
+            known = 1 - (importance.mean() - shares.sum())
+        values, *jacobian = self._sums(self._rows(index), shares)
         if jacobian:
             offset = (
                 self.state["sums"][1] * (known / self.state["count"].clamp(min=1)) - jacobian[0]

@@ -29,6 +29,22 @@ class Estimator(Protocol):
         """``value`` was computed in eval mode, and has a graph."""
 
 
+class Sampler(Protocol):
+    """All that an objective knows of its ``RiskSampler``."""
+
+    batches_given: int
+
+    def _weigh(self, call: Call, training: bool) -> tuple[Call, Any]: ...
+
+    def _note(self, call: Call, receipt: Any, value: Tensor, sample: Sample) -> None: ...
+
+    def _save(self) -> dict[str, Any]: ...
+
+    def _check_state(self, state: dict[str, Any]) -> None: ...
+
+    def _load(self, state: dict[str, Any]) -> None: ...
+
+
 class CompositionalObjective(nn.Module):
     """The objective ``f(E[g(x; sample)])``. Subclass it, or pass the two functions.
 
@@ -67,6 +83,8 @@ class CompositionalObjective(nn.Module):
     statistics_depend_on: Sequence[str] = ()
 
     _estimator: Estimator | None = None
+    _sampler: Sampler | None = None
+    _sampler_state: dict[str, Any] | None = None  # From a checkpoint, until a sampler is built.
     _warned_of_bias = False
 
     def __init__(
@@ -130,15 +148,20 @@ class CompositionalObjective(nn.Module):
         gives each sample's position in the data set, for the methods that need it.
         """
         call = make_call(args, kwargs, index)
-        estimator, learning = self._estimator, torch.is_grad_enabled()
+        estimator, sampler, learning = self._estimator, self._sampler, torch.is_grad_enabled()
+        if sampler is not None:
+            call, receipt = sampler._weigh(call, learning and self.training)
         if learning and self.training and estimator is not None:
-            return _as_losses(*estimator.run(call))
-        drawn = self._draw(call)
-        value = self._batch_value(drawn)
-        if learning and estimator is not None:
-            estimator.note_untracked(value)
-        elif learning and self.training and not self._warned_of_bias:
-            self._warn_of_bias()
+            value, drawn = estimator.run(call)
+        else:
+            drawn = self._draw(call)
+            value = self._batch_value(drawn)
+            if learning and estimator is not None:
+                estimator.note_untracked(value)
+            elif learning and self.training and not self._warned_of_bias:
+                self._warn_of_bias()
+        if sampler is not None:
+            sampler._note(call, receipt, value, drawn)
         return _as_losses(value, drawn)
 
     @torch.compiler.disable
@@ -166,7 +189,8 @@ class CompositionalObjective(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         # A copied model must not drag its optimizer along. A copied optimizer attaches itself.
         state = super().__getstate__()
-        state.pop("_estimator", None)
+        for name in ("_estimator", "_sampler", "_sampler_state"):
+            state.pop(name, None)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:

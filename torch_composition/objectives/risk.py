@@ -1,6 +1,6 @@
 """The base class of the risk measures."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from .._core import checks
 from .._core.device import widest_float
 from .._core.isolation import isolated
-from .._core.sample import Sample
+from .._core.sample import Call, Sample, importance_of
 from .base import CompositionalObjective
 
 
@@ -76,6 +76,24 @@ class Risk(CompositionalObjective):
         if self.loss_fn is not None and isinstance(result, Tensor) and result.numel() == 1:
             result = self._one_loss(result, args, kwargs)
         return _widened(checks.one_per_sample(result, name), weights)
+
+    def _draw(self, call: Call) -> Any:
+        sample = super()._draw(call)
+        if call.importance is not None:
+            importance = importance_of(sample, call)
+            sample.weights = importance if sample.weights is None else sample.weights * importance
+        return sample
+
+    def _calls(self, batches: Iterable[Any], device: torch.device | None = None) -> Iterator[Call]:
+        sampler = self._sampler
+        given = None if sampler is None else sampler.batches_given
+        for call in super()._calls(batches, device):
+            if sampler is not None and sampler.batches_given != given:
+                raise ValueError(
+                    "batches come from the RiskSampler, which favours the tail. Pass a plain "
+                    "loader or a list, in which each sample occurs once."
+                )
+            yield call
 
     @torch.compiler.disable
     def _one_loss(self, loss: Tensor, args: Any, kwargs: Any) -> Tensor:

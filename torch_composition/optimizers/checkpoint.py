@@ -30,6 +30,7 @@ class Owner(Protocol):
 
     param_groups: Any
     state: Any
+    _objectives: Any
 
     def _all_params(self) -> list[Tensor]: ...
 
@@ -63,6 +64,10 @@ def save(owner: Owner, holder: Optimizer, pack: Callable[[], StateDict]) -> Stat
         params = owner._all_params()
         shapes = [tuple(p.shape) for p in params]
         contents = {**owner._identity(), **owner._contents(), "shapes": shapes}
+        contents["samplers"] = [
+            each._sampler_state if each._sampler is None else each._sampler._save()
+            for each in owner._objectives
+        ]
         packed["param_groups"][0][KEY] = FORMAT_VERSION, _encode(contents).to(params[0].device)
 
     with holder.register_state_dict_post_hook(complete, prepend=True):
@@ -105,6 +110,11 @@ def load(
             if entry:
                 owner.state[p].update(entry)
         owner._restore(contents)
+        for objective, saved in zip(owner._objectives, contents.get("samplers", ()), strict=False):
+            if objective._sampler is None:  # Lightning builds its loaders after it has loaded.
+                objective._sampler_state = saved
+            elif saved is not None:
+                objective._sampler._load(saved)
 
     if FOREIGN in state_dict:
         split(holder, state_dict)
@@ -157,6 +167,9 @@ def _checked(owner: Owner, packed: StateDict) -> dict[str, Any]:
         for level, own in zip(saved["levels"], live["levels"], strict=False):
             if "y" in level and "y" in own:
                 _require_equal("a y of shape", tuple(level["y"].shape), tuple(own["y"].shape))
+    for objective, saved in zip(owner._objectives, contents.get("samplers", ()), strict=False):
+        if objective._sampler is not None and saved is not None:
+            objective._sampler._check_state(saved)
     return contents
 
 
