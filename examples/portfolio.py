@@ -54,11 +54,11 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Run]:
     def show_trial(run: Run) -> None:
         print(f"  {run.lr:.2g}: {share_left(run):.1%}", end="", flush=True)
 
-    print("Tuning each method on the same batches (lr: share of equal weights' gap left)")
+    print("Tuning each method for as many samples (lr: share of equal weights' gap left)")
     batches = shuffled_batches(len(returns), batch_size, args.steps)
     runs = {}
     for method in measure.methods:
-        print(f"  {method:10}", end="", flush=True)
+        print(f"  {method:16}", end="", flush=True)
         runs[method] = tune(problem, method, batches, show_trial)
         print()
 

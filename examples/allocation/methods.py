@@ -1,7 +1,8 @@
 """The training loop, the methods that it compares, and the search that tunes them all alike."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,9 @@ from torch.optim.lr_scheduler import LinearLR, LRScheduler
 import torch_composition as tc
 
 PLAIN_SGD = "plain SGD"
-METHODS = (PLAIN_SGD, "SCGD", "ASCGD", "ASCPG", "CSAGA")
+SAMPLED = " + sampler"  # The method draws its own batches, with tc.RiskSampler.
+AVERAGING = (PLAIN_SGD, "SCGD", "ASCGD", "ASCPG", "SCGD" + SAMPLED)
+METHODS = (*AVERAGING, "CSAGA", "CSAGA" + SAMPLED)
 LR_FACTOR = 3.0
 MAX_TRIALS = 7
 MEASUREMENTS = 50
@@ -31,14 +34,14 @@ RISKS = {
     "mean-variance": RiskMeasure(tc.MeanVariance, "risk aversion", 0.5),
     "mean-std": RiskMeasure(tc.MeanStd, "risk aversion", 1.0),
     # CSAGA stores each sample's g, so it can't take a g that depends on the estimate.
-    "semideviation": RiskMeasure(tc.MeanSemideviation, "risk aversion", 1.0, METHODS[:4]),
-    "cvar": RiskMeasure(tc.CVaR, "tail fraction", 0.05, METHODS[:4]),
-    "evar": RiskMeasure(tc.EVaR, "tail fraction", 0.05, METHODS[:4]),
+    "semideviation": RiskMeasure(tc.MeanSemideviation, "risk aversion", 1.0, AVERAGING),
+    "cvar": RiskMeasure(tc.CVaR, "tail fraction", 0.05, AVERAGING),
+    "evar": RiskMeasure(tc.EVaR, "tail fraction", 0.05, AVERAGING),
     "spectral": RiskMeasure(
         lambda loss_fn, aversion: tc.SpectralRisk(loss_fn, "exponential", aversion),
         "risk aversion",
         10.0,
-        METHODS[:4],
+        AVERAGING,
     ),
 }
 
@@ -75,16 +78,23 @@ class Run:
 
 
 def train(problem: Problem, method: str, lr: float, batches: Tensor) -> Run:
-    """Start from equal weights, and take a step for each row of indices in ``batches``."""
+    """Start from equal weights, and take a step for each row of indices in ``batches``.
+
+    A method with a sampler takes as many batches, of the same size.
+    """
     returns = problem.returns
     weights = problem.equal_weights().requires_grad_()
     risk = problem.risk(weights)
-    scheduler = set_up(method, weights, risk, lr, len(returns), len(batches))
+    scheduler = set_up(method.removesuffix(SAMPLED), weights, risk, lr, len(returns), len(batches))
     optimizer = scheduler.optimizer
     run = Run(lr, weights.detach())
     measure_every = math.ceil(len(batches) / MEASUREMENTS)
+    indices: Iterable[Tensor] = batches
+    if method.endswith(SAMPLED):
+        sampler = tc.RiskSampler(risk, len(returns), batches.shape[1])
+        indices = (torch.tensor(index) for _ in itertools.count() for index in sampler)
 
-    for step, index in enumerate(batches, 1):
+    for step, index in enumerate(itertools.islice(indices, len(batches)), 1):
         measuring = step % measure_every == 0 or step == len(batches)
         if measuring:
             exact_mean = risk.inner_mean([returns])

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .methods import PLAIN_SGD, Run
+from .methods import PLAIN_SGD, SAMPLED, Run
 
 # One measurement of the tracking error is too noisy to read.
 SMOOTHING = 5
@@ -16,7 +16,7 @@ def plot(runs: dict[str, Run], optimum: float, title: str, path: Path) -> Figure
     gap_axes, error_axes = figure.subplots(1, 2)
     for method, run in runs.items():
         color = "black" if method == PLAIN_SGD else None
-        width = 2.2 if method in (PLAIN_SGD, "SCGD") else 1.0
+        width = 2.2 if method in (PLAIN_SGD, "SCGD") or method.endswith(SAMPLED) else 1.0
         # Below about 1e-9, the gap is the error of cvxpy's own answer.
         gaps = [max(value - optimum, 1e-9 * abs(optimum)) for value in run.objectives]
         gap_axes.plot(run.steps, gaps, color=color, linewidth=width, label=method)

@@ -1,6 +1,7 @@
 """C-SAGA's estimator: a table of each sample's last value and Jacobian."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +19,8 @@ from .per_sample import PerSampleGradients, differentiated
 from .protocols import Host
 from .reduced import VarianceReduced, relative, weighted_back
 from .table import Rows, Table
+
+FEW_COLUMNS = 2  # Up to here, a backward pass for each costs less than a Jacobian-vector product.
 
 
 class Reading(NamedTuple):
@@ -266,11 +269,13 @@ class Saga(VarianceReduced):
 
 def _slopes(values: Tensor, losses: Tensor) -> Tensor:
     """Each row's derivative in its own loss."""
-    try:
-        return directional_derivative(values, [losses], [torch.ones_like(losses)])
-    except RuntimeError:  # Compiled code has no second derivative.
-        columns = [flat_gradient(each.sum(), [losses], retain=True) for each in values.unbind(1)]
-        return torch.stack(columns, 1)
+    if values.shape[1] > FEW_COLUMNS:
+        with suppress(RuntimeError):  # Compiled code has no second derivative.
+            return directional_derivative(values, [losses], [torch.ones_like(losses)])
+    basis = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
+    return torch.stack(
+        [flat_gradient(values, [losses], e.expand_as(values), True) for e in basis], 1
+    )
 
 
 def _require_descent(values: Tensor, losses: Tensor) -> None:

@@ -65,7 +65,9 @@ class Table:
         # An index drawn twice enters the table, and its sums, once.
         first = first_occurrence(index)
         once = first == torch.arange(len(index), device=index.device)
-        new = {name: device.keep(finite, row[first], old[name]) for name, row in rows.items()}
+        new = {
+            k: device.keep(finite, row.index_select(0, first), old[k]) for k, row in rows.items()
+        }
         was_seen = state["seen"].index_select(0, index)
         now_seen = device.keep(finite, torch.ones_like(was_seen), was_seen)
         if self.log:

@@ -69,7 +69,8 @@ class RiskSampler(Sampler[list[int]]):
             )
         self.num_samples = checks.count("num_samples", num_samples)
         self.batch_size = checks.count("batch_size", batch_size)
-        self._stream = Stream(num_samples, batch_size, checks.count("seed", seed, at_least=0))
+        seed = checks.count("seed", seed, at_least=0)
+        self._stream = Stream(self.num_samples, self.batch_size, seed)
         self._ranks = Ranks(process_group)
         self._last: tuple[Any, Tensor] | None = None  # The last call's index, and its weights.
         self.batches_given = 0
