@@ -338,3 +338,9 @@ def test_bad_input_is_refused_and_loses_nothing(message, straight):
     with pytest.raises((ValueError, TypeError, IndexError), match=message):
         BAD[message](run, next(iter(run.sampler)))
     assert_same(run.train(12), straight[3:15])
+
+
+def test_a_compiled_risk_gives_the_same(straight):
+    run = Run(lr=0.01)
+    run.risk = torch.compile(run.risk, backend="eager")
+    assert_same(run.train(50, run.loader()), straight[:50], 1e-12)

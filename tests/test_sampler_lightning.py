@@ -6,6 +6,9 @@ import torch
 from processes import run_together
 from registry import assert_same
 from sampled_trainer import RETURNS, SIZE, STOP
+from trainers import trainer
+
+from torch_composition.lightning import TrackingErrorCallback
 
 
 @pytest.fixture(scope="module", params=[1, 2])
@@ -35,3 +38,11 @@ def test_the_gradient_is_that_of_all_the_data(ranks):
     indices, gradients, _ = ranks[-1][2]
     assert shares[indices].mean() > 3 / SIZE
     assert (gradients[20:].mean(0) + shares @ RETURNS).norm() < 0.03 * (shares @ RETURNS).norm()
+
+
+def test_the_callback_measures_on_the_data_and_not_on_what_is_drawn():
+    module, callback = sampled_trainer.Module(None, 0.0, True), TrackingErrorCallback(None, 20)
+    trainer(max_epochs=5, callbacks=[callback]).fit(module)
+    exact = (-RETURNS @ module.x.detach()).exp().mean().log()
+    error = abs(module.optimizers().estimate - exact).item()
+    assert callback.history[-1]["tracking_error"] == pytest.approx(error)

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from .._core.batches import own_loader
 from .._core.isolation import devices_in_use, same_randomness
+from ..sampling.sampler import RiskSampler
 
 
 @contextmanager
@@ -28,7 +29,12 @@ def undisturbed() -> Iterator[None]:
 
 
 def whole(batches: Iterable[Any]) -> Iterable[Any]:
-    """``batches``, or all of its data set where it would give only this rank's share."""
+    """``batches``, or all of its data set where it would give only this rank's share, or the tail."""
+    if isinstance(batches, DataLoader) and isinstance(batches.batch_sampler, RiskSampler):
+        size, count = batches.batch_sampler.batch_size, batches.batch_sampler.num_samples
+        return DataLoader(
+            batches.dataset, size, sampler=range(count), collate_fn=batches.collate_fn
+        )
     if isinstance(batches, DataLoader) and type(batches.sampler) is DistributedSampler:
         return DataLoader(batches.dataset, batches.batch_size, collate_fn=batches.collate_fn)
     return batches
