@@ -95,30 +95,24 @@ def directional_derivative(
     ]
 
 
-def reached(tensors: Iterable[Tensor | None], nodes: Collection[Any]) -> set[Any]:
-    """Those of the graph's ``nodes`` that a backward pass from ``tensors`` would reach."""
-    oldest = min(node._sequence_nr() for node in nodes)
+def graph(tensors: Iterable[Tensor | None], since: int = -1) -> Iterator[Any]:
+    """The nodes that a backward pass from ``tensors`` would reach, back to the number ``since``."""
     pending: list[Any] = [tensor.grad_fn for tensor in tensors if tensor is not None]
     visited = {None}
     while pending:
         node = pending.pop()
         if node not in visited:
             visited.add(node)
-            if node._sequence_nr() > oldest:  # Anything older, the model too, can't lead to them.
-                pending.extend(parent for parent, _ in node.next_functions)
-    return visited.intersection(nodes)
-
-
-def graph(tensors: Iterable[Tensor]) -> Iterator[Any]:
-    """The nodes that a backward pass from ``tensors`` would reach."""
-    pending: list[Any] = [tensor.grad_fn for tensor in tensors]
-    visited = {None}
-    while pending:
-        node = pending.pop()
-        if node not in visited:
-            visited.add(node)
-            pending.extend(parent for parent, _ in node.next_functions)
             yield node
+            if node._sequence_nr() > since:
+                for parent, _ in node.next_functions:
+                    pending.append(parent)
+
+
+def reached(tensors: Iterable[Tensor | None], nodes: Collection[Any]) -> set[Any]:
+    """Those of ``nodes``, which come oldest first, that a pass from ``tensors`` would reach."""
+    # Anything older, the model too, can't lead to them.
+    return set(graph(tensors, since=next(iter(nodes))._sequence_nr())).intersection(nodes)
 
 
 def leaves(tensors: Iterable[Tensor]) -> list[Tensor]:

@@ -38,7 +38,7 @@ def number(
 
 def count(name: str, value: Any, *, at_least: int = 1) -> int:
     """Return ``value`` as an int, if it is a whole number of ``at_least`` or more."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, Integral)):
         raise TypeError(f"{name} must be a whole number, got {value!r}. Pass a Python int.")
     if int(value) < at_least:
         raise ValueError(f"{name} must be at least {at_least}, got {value}. Pass a larger number.")
@@ -70,7 +70,7 @@ def indices(name: str, value: Any, *, rows: int | None, limit: int, limit_name: 
             "Pass one integer for each sample of the batch."
         )
     index = index.long()
-    if not len(index) or _is_mapped(index):
+    if not index.shape[0] or _is_mapped(index):
         return index
     low, high = index.aminmax()
     remedy = f"Number them from 0, or raise {limit_name}."

@@ -39,11 +39,15 @@ def all_finite(tensors: Iterable[Tensor]) -> Flag:
         # A sum is finite only if every term is, and costs one kernel where isfinite costs four.
         if not on_host(tensor):
             flag = both(flag, tensor.sum().isfinite())
-        elif tensor.ndim == 1 and tensor.numel() <= FEW:
-            flag = both(flag, math.isfinite(sum(tensor.tolist())))
-        else:
-            flag = both(flag, math.isfinite((tensor.sum() if tensor.ndim else tensor).item()))
+        elif not math.isfinite(_total(tensor)):
+            return False
     return flag
+
+
+def _total(tensor: Tensor) -> Any:
+    if tensor.ndim == 1 and tensor.numel() <= FEW:
+        return sum(tensor.tolist())
+    return (tensor.sum() if tensor.ndim else tensor).tolist()
 
 
 def both(first: Flag, second: Flag) -> Flag:

@@ -8,16 +8,15 @@ from torch import Tensor
 from .._core import device
 from .._core.sample import Call, Sample
 from ..objectives.base import CompositionalObjective
-from ..objectives.formula import Formula
 from ..reductions.base import Rate, Rows
 from ..reductions.expectation import LOG_MEAN, MEAN
 from . import memory
-from .base import Estimator, Proposal, weighted
+from .base import Estimator, Proposal
 from .ledger import Record
 from .perturbation import Perturbation
 from .protocols import Host
 from .side_pass import SidePass
-from .tracking import Reading, Tracking, is_chain, joint_of, slope_of
+from .tracking import Reading, Tracking, reading_of, slope_of
 
 # A fixed beta has stalled when this many batches, looked at this many steps apart, were starved.
 STARVED_LOOKS, LOOK_EVERY = 8, 8
@@ -42,6 +41,7 @@ class Average(Estimator):
         self.closed_form = "closed_form" in vars(type(objective))
         self.starved = device.Streak()
         self.perturbation = None
+        self.looks_ahead = perturbation is not None or self.point_name is not None
         if perturbation is not None:
             self.perturbation = Perturbation(perturbation, self.side, host)
             self.state["seed"] = (torch.initial_seed() + slot) % 2**63
@@ -50,12 +50,15 @@ class Average(Estimator):
     def beta(self) -> device.Number:
         return memory.beta(self.state["memory"])
 
-    def run(self, call: Call) -> tuple[Tensor, Any]:
-        if not isinstance(self.objective, Formula):
-            return super().run(call)
-        # Its reductions come in the midst of the model, which torch.compile should still see.
+    @torch.compiler.disable
+    def open(self, call: Call) -> Tracking:
+        """The ``E`` for an objective whose reductions come in the midst of its model."""
         _, (E, _) = self.prepare(call)
-        return self._close(E, self.objective._reduce(E, call)), call
+        return E
+
+    @torch.compiler.disable
+    def close(self, E: Tracking, value: Tensor) -> Tensor:
+        return self.recorded(E.finish(value, uses_batch=True), E.record)
 
     def forget(self) -> None:
         super().forget()
@@ -65,8 +68,8 @@ class Average(Estimator):
     def _rate(self) -> Rate:
         beta, mass, extrapolated = self.host._beta(), self.state["mass"], self.extrapolated
         if beta is None:  # Its first step has β = 1, so it needs no normalising.
-            step = self.state["memory"].get("steps", 0) + 1
-            return Rate(self.beta, self.beta, mass, extrapolated, step)
+            automatic, step = self.beta, self.state["memory"].get("steps", 0) + 1
+            return Rate(automatic, automatic, mass, extrapolated, step)
         return Rate(beta, beta / ((1 - beta) * mass + beta), mass, extrapolated)
 
     def _prepare(self, call: Call, record: Record) -> Any:
@@ -82,64 +85,45 @@ class Average(Estimator):
 
     def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
         E, differences = prepared
-        if self.closed_form and differences is None and not self._weighs(drawn, record):
+        if differences is not None:
+            drawn = differences.attach(drawn)
+        elif self.closed_form and drawn.weights is None and drawn.values.shape[0]:
             return self._in_closed_form(E, drawn)
-        sample = drawn if differences is None else differences.attach(drawn)
-        return self._finish(E, self.objective._reduce(E, sample), sample.context is not None)
-
-    def _weighs(self, sample: Sample, record: Record) -> bool:
-        """Whether this batch, or an earlier one, had weights or was empty."""
-        states = [*self.state["levels"], *(r.levels[0].entries for r in record.follows)]
-        empty = not sample.values.shape[0]
-        return empty or sample.weights is not None or any("mass" in state for state in states)
+        return E.finish(self.objective._reduce(E, drawn), uses_batch=drawn.context is not None)
 
     def _in_closed_form(self, E: Tracking, sample: Sample) -> Tensor:
         """The same result as the formula's, with one node in the graph where that has a dozen."""
-        losses, values, reduction = (
-            sample.losses,
-            sample.values.detach(),
-            LOG_MEAN if sample.log else MEAN,
-        )
+        losses, rows = sample.losses, Rows(sample.values.detach())
         assert losses is not None
-        reading = E.read(0, reduction, [reduction.part(Rows(values)), *E.others])
+        reduction = LOG_MEAN if sample.log else MEAN
+        reading = E.read(0, reduction, [reduction.part(rows), *E.others])
         E.record.levels.append(reading)
-        E.record.may_hide_nan = reduction.may_hide_nan(Rows(values), unseen=E.pooling)
-        value, weights = self.objective.closed_form(reading.entries["y"], values)  # type: ignore[operator]
+        E.record.may_hide_nan = reduction.may_hide_nan(rows, unseen=E.pooling)
+        value, slopes = self.objective.closed_form(reading.entries["y"], rows.values)  # type: ignore[operator]
+        slopes = reduction.per_unit_weight(slopes, reading.entries)
         if reading.rank_weight is not None:
-            weights = weights * reading.rank_weight
+            slopes = slopes * reading.rank_weight
         if (dtype := device.at_least_float32(losses.dtype)) != losses.dtype:
             losses = losses.to(dtype)
-        result = losses.dot(weights.to(dtype=dtype))
-        result.data = torch.as_tensor(value, dtype=values.dtype, device=result.device).to(dtype)
+        result = losses.dot(slopes.to(dtype=dtype))
+        result.data.copy_(value)
         return result
-
-    @torch.compiler.disable
-    def _close(self, E: Tracking, value: Tensor) -> Tensor:
-        return self.recorded(self._finish(E, value, uses_batch=True), E.record)
-
-    def _finish(self, E: Tracking, value: Tensor, uses_batch: bool) -> Tensor:
-        E.finish(uses_batch)
-        if value.grad_fn in E.handed:  # The record's hook must run before this node's own.
-            value = value.clone()
-        if not (E.record.differs_by_rank and E.record.levels):
-            return value
-        return weighted(value, E.record.levels[-1].rank_weight)
 
     def _propose(self, records: list[Record]) -> Proposal:
         # The forward pass fixed β, so a scheduler that has stepped since can't change this y.
-        rate, readings = records[-1].rate, records[-1].levels
-        states = self.state["levels"] + [{} for _ in readings[len(self.state["levels"]) :]]
-        if not is_chain(records):
-            readings = [self._joined(records, k, state) for k, state in enumerate(states)]
+        rate, states = records[-1].rate, self.state["levels"]
+        states = states + [{} for _ in records[-1].levels[len(states) :]]
+        readings = [reading_of(records, k, state) for k, state in enumerate(states)]
         changes = list(zip(states, readings, strict=True))
         pasts = {k: states[k].get("slope", {}) for record in records for k in record.slopes}
-        changes += [(past, slope_of(records, k, past)) for k, past in pasts.items()]
+        for position, past in pasts.items():
+            changes.append((past, slope_of(records, position, past)))
         checked = [t for _, r in changes for t in r.reduction.must_be_finite(r.joint, r.entries)]
 
         def commit(finite: device.Flag) -> None:
-            for state, (reduction, _, _, entries, _) in changes:
-                reduction.commit(state, entries, finite)
-                state["kind"] = reduction.name
+            for state, reading in changes:
+                reading.reduction.commit(state, reading.entries, finite)
+                state["kind"] = reading.reduction.name
             for position, past in pasts.items():
                 states[position]["slope"] = past
             self.state["levels"] = states
@@ -147,14 +131,10 @@ class Average(Estimator):
 
         return Proposal(device.all_finite(checked), commit)
 
-    def _joined(self, records: list[Record], position: int, state: dict[str, Any]) -> Reading:
-        reduction, joint = records[-1].levels[position].reduction, joint_of(records, position)
-        return Reading(reduction, joint, joint, reduction.follow(state, joint, records[-1].rate))
-
     def _advance(self, rate: Rate, readings: list[Reading]) -> None:
         if rate.step is not None:
             self.state["mass"] = 1.0
-            signals = [reading.reduction.signal(reading.joint[0]) for reading in readings]
+            signals = [reading.signal for reading in readings]
             return memory.observe(self.state["memory"], signals)
         self._advance_weights(float(rate.beta))
         if self.state["steps"] % LOOK_EVERY == 0:

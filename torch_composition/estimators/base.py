@@ -35,6 +35,8 @@ class Estimator:
 
     # What this estimator keeps in `optimizer.state[p]`.
     point_name: str | None = None
+    # Whether `_prepare` must come before the model. If not, torch.compile needs no break there.
+    looks_ahead = True
 
     def __init__(self, objective: CompositionalObjective, host: Host, slot: int) -> None:
         self.objective = objective
@@ -46,7 +48,7 @@ class Estimator:
         self.said: set[str] = set()
 
     def run(self, call: Call) -> tuple[Tensor, Any]:
-        prepared = self.prepare(call)
+        prepared = self.prepare(call) if self.looks_ahead else None
         drawn = self.objective._draw(call)
         return self.track(call, drawn, prepared), drawn
 
@@ -77,7 +79,7 @@ class Estimator:
 
     @torch.compiler.disable
     def track(self, call: Call, drawn: Any, prepared: Any) -> Tensor:
-        record, rest = prepared
+        record, rest = prepared or self.prepare(call)
         return self.recorded(self._track(call, drawn, rest, record), record)
 
     def recorded(self, value: Tensor, record: Record) -> Tensor:

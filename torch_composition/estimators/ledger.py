@@ -10,11 +10,11 @@ same step stores the objective's gradient directly.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 from weakref import ref
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
@@ -81,15 +81,8 @@ class Ledger:
 
     def watch(self, value: Tensor, record: Record) -> None:
         """Enter ``record`` when a backward pass reaches ``value``."""
-        output = value.output_nr
-
-        def on_backward(scales: tuple[Tensor, ...]) -> None:
-            if record is not self.untracked:
-                record.scale = scales[output]
-            self._begin_backward()[record] = None
-
-        if value.grad_fn is not None:
-            value.grad_fn.register_prehook(on_backward)
+        if (node := value.grad_fn) is not None:
+            node.register_prehook(partial(self._on_backward, record, value.output_nr))
 
     def pending(self) -> tuple[Record, ...]:
         """The earlier micro-batches of this step."""
@@ -122,19 +115,23 @@ class Ledger:
         self._direct = False
         self._was_nonzero: device.Flag | None = None
 
+    @torch.compiler.disable  # Like all hooks here: a compiled step's backward pass would trace it.
+    def _on_backward(self, record: Record, output: int, scales: tuple[Tensor, ...]) -> None:
+        if record is not self.untracked:
+            record.scale = scales[output]
+        self._begin_backward()[record] = None
+
     def _begin_backward(self) -> Records:
         # Reentrant checkpointing runs further passes inside this one. They are part of it.
         if self._entering is None:
             self._settle(stepping=False)
             self._params = self.params()
             self._entering, self._marks = {}, self._read_marks()
-            if dist.is_available() and dist.is_initialized():
-                # DDP and FSDP write gradients in callbacks that are queued later: go round again.
-                ENGINE.queue_callback(lambda: ENGINE.queue_callback(self._end_backward))
-            else:
-                ENGINE.queue_callback(self._end_backward)
+            # DDP and FSDP write gradients in callbacks that are queued later: go round again.
+            ENGINE.queue_callback(partial(ENGINE.queue_callback, self._end_backward))
         return self._entering
 
+    @torch.compiler.disable
     def _end_backward(self) -> None:
         entering, self._entering = self._entering, None
         if entering is None:
@@ -168,6 +165,7 @@ class Ledger:
         ledger = ref(self)
 
         @unserializable_hook
+        @torch.compiler.disable
         def on_any_backward(_: Tensor) -> None:
             if (alive := ledger()) is not None and (alive._entered or alive._loose):
                 alive._begin_backward()

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._core.autograd import reached
 from .._core.means import divided, per_row
 from .._core.ranks import Ranks
-from ..reductions.base import Reduction, Rows, Statistic, kept
+from ..reductions.base import Rate, Reduction, Rows, Statistic, kept
 from ..reductions.expectation import Expectation, changed_sequence
+from .base import weighted
 from .ledger import Record
 
 
@@ -21,6 +23,7 @@ class Reading(NamedTuple):
     parts: Sequence[Any]  # At the parameters, and at the second point if there is one.
     joint: Sequence[Any]  # The same, merged with the record's earlier micro-batches.
     entries: Statistic
+    signal: Any  # For the automatic rule.
     rank_weight: Tensor | None = None
 
 
@@ -48,24 +51,28 @@ class Tracking(Expectation):
         if self.pooling:
             parts, rank_weight = reduction.pool(parts, self.ranks)
         joint = merged(reduction, [joint_of(follows, position), parts]) if follows else parts
-        entries = reduction.follow(state, joint, self.record.rate)
-        return Reading(reduction, parts, joint, entries, rank_weight)
+        return _read(reduction, state, parts, joint, self.record.rate, rank_weight)
 
-    def finish(self, uses_batch: bool) -> None:
-        """``uses_batch``: the value may use the batch outside the reductions."""
+    def finish(self, value: Tensor, uses_batch: bool) -> Tensor:
+        """The formula's ``value``, ready for backward. ``uses_batch``: outside the reductions."""
         self._open, record = False, self.record
         if (count := len(record.levels)) < len(self.names):
             raise changed_sequence(count, "missing", self.names[count])
         record.differs_by_rank = self.pooling and (
             uses_batch or any(reading.reduction.per_sample for reading in record.levels)
         )
-        for node, (position, rows) in self.handed.items():
-            if record.differs_by_rank or node in self.reused:
-                state = self.state(position, record.levels[position].reduction)
-                past = state.get("slope", {}) if self.shared and node in self.reused else None
-                node.register_prehook(
-                    partial(_pass_slope, record, position, rows, past, self.ranks)
-                )
+        for node in self.handed if record.differs_by_rank else self.reused:
+            position, (values, weights, keys) = self.handed[node]
+            rows = Rows(values.detach(), None if weights is None else weights.detach(), keys)
+            state = self.state(position, record.levels[position].reduction)
+            past = state.get("slope", {}) if self.shared and node in self.reused else None
+            node.register_prehook(partial(_pass_slope, record, position, rows, past, self.ranks))
+            if node is value.grad_fn:  # The record's hook must run before this one.
+                value = value.clone()
+        self.handed = {}
+        if record.differs_by_rank and record.levels:
+            return weighted(value, record.levels[-1].rank_weight)
+        return value
 
     def _reduce(self, reduction: Reduction, rows: Rows) -> Any:
         record = self.record
@@ -82,8 +89,7 @@ class Tracking(Expectation):
             carrier = carrier * reading.rank_weight.to(carrier.dtype)
         if self.handed and (self.shared or self.pooling):
             self.reused |= reached(rows[:2], self.handed)
-        weights = None if rows.weights is None else rows.weights.detach()
-        self.handed[carrier.grad_fn] = position, Rows(rows.values.detach(), weights, rows.keys)
+        self.handed[carrier.grad_fn] = position, rows
         return reduction.tracked(rows, reading.entries, carrier)
 
 
@@ -129,14 +135,38 @@ def joint_of(records: Sequence[Record], position: int) -> Sequence[Any]:
     return merged(readings[0].reduction, [reading.parts for reading in readings])
 
 
+def reading_of(records: Sequence[Record], position: int, state: Statistic) -> Reading:
+    """A reduction, once it has taken in all of ``records``."""
+    reading = records[-1].levels[position]
+    if is_chain(records):
+        return reading
+    joint = joint_of(records, position)
+    return _read(reading.reduction, state, joint, joint, records[-1].rate)
+
+
 def slope_of(records: Sequence[Record], position: int, past: Statistic) -> Reading:
-    """The averaged slope of a reduction, once it has taken in those of ``records``."""
+    """The same for the averaged slope in that reduction."""
     found = [record.slopes[position] for record in records if position in record.slopes]
     reduction = found[0][0]
     joint = merged(reduction, [parts for _, parts in found])
-    return Reading(reduction, joint, joint, reduction.follow(past, joint, records[-1].rate))
+    return _read(reduction, past, joint, joint, records[-1].rate)
 
 
+def _read(
+    reduction: Reduction,
+    state: Statistic,
+    parts: Sequence[Any],
+    joint: Sequence[Any],
+    rate: Rate,
+    rank_weight: Tensor | None = None,
+) -> Reading:
+    entries = reduction.follow(state, joint, rate)
+    # Its kernels are in the cache now. After the backward pass they would cost four times as much.
+    signal = None if rate.step is None else reduction.signal(joint[0])
+    return Reading(reduction, parts, joint, entries, signal, rank_weight)
+
+
+@torch.compiler.disable
 def _pass_slope(
     record: Record,
     position: int,

@@ -35,7 +35,7 @@ class Chain:
         for level in range(1, self.levels):
             sample = self.stage(level, y, sample)
             y = self._mean(E, sample, None)
-        return self.value(y, sample.context)
+        return self._outer(y, sample.context, None)
 
     def stage(self, level: int, y: Tensor, below: Sample, dual: Tensor | None = None) -> Sample:
         """A later level's sample. A ``dual`` replaces the layer below by its linear bound."""
@@ -51,10 +51,13 @@ class Chain:
         return replace(sample, values=values, weights=below.weights if inherits else sample.weights)
 
     def value(self, y: Tensor, context: Any, dual: Tensor | None = None) -> Tensor:
+        return scalar(self._outer(y, context, dual), "outer")
+
+    def _outer(self, y: Tensor, context: Any, dual: Tensor | None) -> Tensor:
         y = self._through_layer(self.levels - 1, y, dual)
         if isinstance(self.outer, Layer):
-            return scalar(y if context is None else y + context, "outer")
-        return scalar(self.outer(y) if context is None else self.outer(y, context), "outer")
+            return y if context is None else y + context
+        return self.outer(y) if context is None else self.outer(y, context)
 
     def _through_layer(self, level: int, y: Tensor, dual: Tensor | None) -> Tensor:
         layer = self.layers.get(level)

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.batches import make_call
 from .._core.sample import Call
 from ..reductions.expectation import Expectation
 from .base import CompositionalObjective
@@ -48,6 +50,15 @@ class Formula(CompositionalObjective):
 
     def reduce_sample(self, E: Expectation, sample: Any) -> Tensor:
         return self.formula(E, *sample.args, **sample.kwargs)
+
+    def forward(self, *args: Any, index: Any = None, **kwargs: Any) -> Tensor:
+        estimator: Any = self._estimator
+        if estimator is None or not (self.training and torch.is_grad_enabled()):
+            return super().forward(*args, index=index, **kwargs)
+        # The reductions come in the midst of the model, which torch.compile should still see.
+        call = make_call(args, kwargs, index)
+        E = estimator.open(call)
+        return estimator.close(E, scalar(self.formula(E, *call.args, **call.kwargs), "formula"))
 
     def _draw(self, call: Call) -> Call:
         return call

@@ -76,7 +76,7 @@ class PartialAUC(CompositionalObjective):
         if isinstance(scores, Tensor) and isinstance(args[-1], Tensor) and args[-1].numel() == 1:
             scores = torch.atleast_1d(scores)  # A batch of one, squeezed.
         scores = checks.one_per_sample(scores, "score_fn")
-        if not isinstance(args[-1], Tensor) or args[-1].numel() != len(scores):
+        if not isinstance(args[-1], Tensor) or args[-1].numel() != scores.numel():
             raise ValueError(f"label must be a tensor of {len(scores)} labels. Pass it last.")
         label = args[-1].reshape(-1).to(scores.device)
         positive = label > 0.5 if self.positive_label is None else label == self.positive_label
@@ -91,30 +91,25 @@ class PartialAUC(CompositionalObjective):
     def reduce_sample(self, E: Expectation, sample: Sample) -> Tensor:
         scores, (positive, negative) = sample.values, sample.context
         keys, num_keys = self._keys(E, sample)
+        size, active = scores.numel(), None
         if checks.on_host(scores) or E.mode == "exact":
-            negatives = int(negative.sum())
-            rows, active = (positive if negatives else positive & negative).nonzero(), None
+            negatives = negative.nonzero().numel()
+            rows = (positive if negatives else positive & negative).nonzero()
             if E.mode == "exact" and not len(rows):
                 raise ValueError(
                     "batches hold only one class. Pass both positives and negatives. For labels "
                     "such as 1 and 2, pass positive_label=."
                 )
-            keys, log_negatives = keys[rows.view(-1)], math.log(max(negatives, 1))
+            keys, log_negatives = keys.take(rows.view(-1)), math.log(max(negatives, 1))
         else:
             # Selecting rows would wait for the device, so give every sample a row, and mask them.
-            rows, active = (
-                torch.arange(len(scores), device=scores.device)[:, None],
-                positive & negative.any(),
-            )
+            rows = torch.arange(size, device=scores.device)[:, None]
+            active = positive & negative.any()
             log_negatives = negative.sum(dtype=scores.dtype).clamp(min=1).log()
             negative = negative | ~negative.any()
-        parts = [
-            self._log_sums(scores, part, negative)
-            for part in rows.split(max(1, PAIRS_AT_ONCE // len(scores)))
-        ]
-        values = (parts[0] if len(parts) == 1 else torch.cat(parts)) - log_negatives
+        values = self._log_means(scores, rows, negative, log_negatives)
         means = E.mean_given(values, keys, num_keys, log=True, weights=active)
-        return self.outer(E.batch_mean(means, active, batch_size=len(scores)), self.temperature)
+        return self.outer(E.batch_mean(means, active, batch_size=size), self.temperature)
 
     def summarize_statistics(self, statistics: list[dict[str, Tensor]]) -> Tensor:
         return statistics[0]["y"]
@@ -124,7 +119,7 @@ class PartialAUC(CompositionalObjective):
 
     def _keys(self, E: Expectation, sample: Sample) -> tuple[Tensor, int]:
         """Only training is bound to the positions of the training set."""
-        size, where, limit = len(sample.values), sample.values.device, self.num_keys
+        size, where, limit = sample.values.numel(), sample.values.device, self.num_keys
         if sample.index is None and E.mode == "train":
             raise ValueError(
                 "index is missing: PartialAUC keeps an estimate for each positive. Pass "
@@ -139,18 +134,23 @@ class PartialAUC(CompositionalObjective):
         )
         return keys.to(where), limit
 
-    def _log_sums(self, scores: Tensor, rows: Tensor, negative: Tensor) -> Tensor:
-        """``log Σ_j exp(pair loss / τ)`` for the samples in the column ``rows``.
+    def _log_means(
+        self, scores: Tensor, rows: Tensor, negative: Tensor, log_negatives: Any
+    ) -> Tensor:
+        """``log E_j exp(pair loss / τ)`` for the samples in the column ``rows``.
 
         Its Jacobian is written out, which spares the backward pass a dozen nodes.
         """
+        if rows.numel() > (most := max(1, PAIRS_AT_ONCE // scores.numel())):
+            parts = rows.split(most)
+            return torch.cat([self._log_means(scores, p, negative, log_negatives) for p in parts])
         plain = scores.detach()
-        shortfalls = (plain - plain[rows]).add_(self.margin).relu_()
+        shortfalls = (plain - plain.take(rows)).add_(self.margin).relu_()
         losses = torch.where(negative, (shortfalls * shortfalls).div_(self.temperature), -torch.inf)
         top = losses.amax(1, keepdim=True)
         sums = losses.sub_(top).exp_().sum(1, keepdim=True)
-        jacobian = losses.mul_(shortfalls).mul_(2 / self.temperature / sums)
+        jacobian = losses.mul_(shortfalls).div_(sums * (self.temperature / 2))
         jacobian.scatter_add_(1, rows, -jacobian.sum(1, keepdim=True))
         result = (jacobian * scores).sum(1)
-        result.data = sums.log_().add_(top).view(-1)
+        result.data = sums.log_().add_(top).sub_(log_negatives).view(-1)
         return result

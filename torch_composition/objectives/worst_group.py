@@ -53,7 +53,9 @@ class WorstGroup(Risk):
         means, shares = E.mean_by(
             sample.values, sample.keys, self.num_groups, sample.weights, return_shares=True
         )
-        return self.outer(torch.stack([means * shares, shares]))
+        if type(self).outer is WorstGroup.outer:
+            return self._worst(means, absent=shares == 0)
+        return self.outer(torch.stack([means * shares, shares]))  # A subclass's outer gets y.
 
     def summarize_statistics(self, statistics: list[dict[str, Tensor]]) -> Tensor:
         means, shares = statistics[0]["y"], statistics[0]["shares"]
@@ -74,12 +76,14 @@ class WorstGroup(Risk):
         return Sample(values, weights=sample.weights, losses=sample.losses)
 
     def outer(self, y: Tensor) -> Tensor:
-        means = _group_means(y)
+        return self._worst(_group_means(y), absent=y[1] <= 0)
+
+    def _worst(self, means: Tensor, absent: Tensor) -> Tensor:
+        means = means.masked_fill(absent, -torch.inf)
         if self.temperature == 0:
             return means.amax()
-        absent = y[1] <= 0
-        total = (means / self.temperature).masked_fill(absent, -torch.inf).logsumexp(0)
-        return self.temperature * (total - (~absent).sum(dtype=y.dtype).log())
+        present = (~absent).sum(dtype=means.dtype)
+        return self.temperature * ((means / self.temperature).logsumexp(0) - present.log())
 
 
 def _group_means(y: Tensor) -> Tensor:

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from .._core import checks, device
 from .._core.ranks import Ranks
@@ -55,6 +57,20 @@ class CompositionalOptimizer(Optimizer):
         with torch.set_grad_enabled(False):
             self._step()
         return loss
+
+    @staticmethod
+    def profile_hook_step(func: Any) -> Any:
+        """Torch's wrapper takes 3% of a small network's step, so it runs only when it has work."""
+        observed = Optimizer.profile_hook_step(func)
+
+        @wraps(func)
+        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+            own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+            hooks = own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks
+            chosen = observed if hooks or torch.autograd._profiler_enabled() else func
+            return chosen(self, *args, **kwargs)
+
+        return step
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and discard the batches that were recorded with them."""
@@ -218,8 +234,10 @@ class CompositionalOptimizer(Optimizer):
         return None if self._is_automatic() else float(beta)
 
     def _is_automatic(self) -> bool:
-        shown = self._shown
-        return shown is not None and all(g.get("beta") is shown for g in self.param_groups)
+        for group in self.param_groups:
+            if group.get("beta") is not self._shown:
+                return False
+        return self._shown is not None
 
     def _show(self, beta: float) -> None:
         self._shown = self.defaults["beta"] = shown = beta + 0.0  # A new object.

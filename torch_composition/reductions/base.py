@@ -132,8 +132,8 @@ def beta_of_visits(rate: Rate, visits: Tensor) -> Number:
     """The ``β`` of means that ``visits`` of the steps so far have moved."""
     if rate.step is None:
         return rate.beta
-    patient = 1 / (1 + RARE_PATIENCE / (rate.step * rate.beta) * visits)
-    return patient.clamp(min=rate.beta)
+    memories = (visits * (RARE_PATIENCE / (rate.step * rate.beta))).add_(1)
+    return memories.reciprocal_().clamp(min=rate.beta)
 
 
 def visit(mass: Tensor, totals: Number, beta: Number) -> tuple[Tensor, Tensor]:
@@ -143,10 +143,12 @@ def visit(mass: Tensor, totals: Number, beta: Number) -> tuple[Tensor, Tensor]:
     on where it leads, so giving every batch the same weight would bias the mean for good.
     """
     added = totals * beta
-    new_mass = mass * (1 - beta) + added
     if not isinstance(totals, Tensor):
+        new_mass = mass - mass * beta + added
         return new_mass, added / new_mass
-    return torch.where(totals > 0, new_mass, mass), torch.where(totals > 0, added / new_mass, 0)
+    unvisited = totals == 0
+    new_mass = mass - (mass * beta).masked_fill(unvisited, 0) + added
+    return new_mass, (added / new_mass).masked_fill_(unvisited, 0)
 
 
 def unless_empty(signal: Tensor, total: Number) -> Tensor:

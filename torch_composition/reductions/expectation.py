@@ -118,7 +118,7 @@ class Expectation:
         ``mean``. Give ``batch_size`` if ``values`` holds only some of the batch's samples.
         """
         rows = self._rows("batch_mean", values, weights)
-        size = len(values) if batch_size is None else checks.count("batch_size", batch_size)
+        size = values.shape[0] if batch_size is None else checks.count("batch_size", batch_size)
         return self._reduce(BatchMean(size), rows)
 
     def _reduce(self, reduction: Reduction, rows: Rows) -> Any:
@@ -168,8 +168,9 @@ def changed_sequence(position: int, found: str, expected: str) -> ValueError:
 def _keyed(rows: Rows, keys: Any, name: str, limit: int, limit_name: str) -> Rows:
     if isinstance(keys, Tensor) and keys.dtype == torch.bool:
         keys = keys.long()
-    keys = checks.indices(name, keys, rows=len(rows.values), limit=limit, limit_name=limit_name)
-    return rows._replace(keys=keys.to(rows.values.device))
+    values, weights, _ = rows
+    keys = checks.indices(name, keys, rows=values.shape[0], limit=limit, limit_name=limit_name)
+    return Rows(values, weights, keys.to(values.device))
 
 
 @lru_cache(maxsize=64)

@@ -95,8 +95,11 @@ class Mean(Reduction):
         changes = self._changes(values, entries["y"])
         if weights is not None:
             changes = checks.without_masked(changes, weights) * per_row(weights, values)
-        mean = batch_mean(changes, log=False)
-        return mean * divided(entries["span"], entries["mass"]) if "mass" in entries else mean
+        return self.per_unit_weight(batch_mean(changes, log=False), entries)
+
+    def per_unit_weight(self, tensor: Tensor, entries: Statistic) -> Tensor:
+        """``tensor / E[w]``. That is 1 until some batch has had weights."""
+        return tensor * divided(entries["span"], entries["mass"]) if "mass" in entries else tensor
 
     def slope_part(self, slope: Tensor, rows: Rows, part: Part) -> tuple[Reduction, Any]:
         return Mean(), Part(slope, part.count)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.means import divided, per_row
-from .base import Rate, Rows, Statistic, beta_of_visits, kept, revalued, unless_empty, visit
+from .base import Rate, Rows, Statistic, beta_of_visits, kept, revalued, visit
 from .mean import Mean, Part
 
 # Under the automatic rule, the groups' shares forget at this over the step's number. They don't
@@ -29,9 +29,10 @@ class MeanBy(Mean):
 
     def part(self, rows: Rows) -> Part:
         values, weights, _ = rows
-        totals = self._sums(rows, values.new_ones(len(values)) if weights is None else weights)
+        size = values.shape[0]
+        totals = self._sums(rows, values.new_ones(size) if weights is None else weights)
         sums = self._sums(rows, values if weights is None else values * per_row(weights, values))
-        return Part(divided(sums, per_row(totals, sums)), len(values), totals)
+        return Part(divided(sums, per_row(totals, sums)), size, totals)
 
     def exact(self, part: Part) -> Statistic:
         return _table(part.mean, part.weight)
@@ -63,7 +64,7 @@ class MeanBy(Mean):
         values, weights, groups = rows
         if weights is not None:
             values = (values - entries["y"][groups]) * per_row(weights, values)
-        factors = divided(entries["rows"] / max(len(values), 1), entries["counts"])
+        factors = divided(entries["rows"] / max(values.shape[0], 1), entries["counts"])
         sums = self._sums(rows, values)
         return sums * per_row(factors, sums)
 
@@ -72,8 +73,8 @@ class MeanBy(Mean):
         return (table, entries["shares"].clone()) if self.return_shares else table
 
     def signal(self, part: Part) -> Tensor:
-        total = part.weight.sum()
-        return unless_empty((part.mean * per_row(part.weight, part.mean)).sum(0) / total, total)
+        # With no weight this is 0 / 0, so no news.
+        return (part.mean * per_row(part.weight, part.mean)).sum(0) / part.weight.sum()
 
     def _sums(self, rows: Rows, values: Tensor) -> Tensor:
         assert rows.keys is not None

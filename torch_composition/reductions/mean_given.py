@@ -53,9 +53,8 @@ class MeanGiven(Reduction):
 
     def read(self, rows: Rows) -> tuple[Any, Any]:
         values, weights, keys = rows
-        return Rows(
-            values.detach().clone(), weights if weights is None else weights.detach(), keys
-        ), None
+        weights = None if weights is None else weights.detach()
+        return Rows(values.detach().clone(), weights, keys), None
 
     def pool(self, parts: Sequence[Rows], ranks: Ranks) -> tuple[Sequence[Any], Tensor | None]:
         # Ranks must send the same tensors, and only some of them may have weights.
@@ -83,7 +82,8 @@ class MeanGiven(Reduction):
         weight = per_row(weight, fresh)
         y = mix(rows_of("y", *fresh.shape[1:]), fresh, weight, self.log)
         if self.log and rate.step is not None:
-            y = torch.where(weight > 0, bounded(y, fresh, rate), y)
+            near = bounded(y, fresh, rate)
+            y = near if weights is None else torch.where(weight > 0, near, y)
         return {**entries, "y": y}
 
     def carry(self, rows: Rows, reusable: None, entries: Statistic) -> Tensor:
