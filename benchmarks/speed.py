@@ -7,12 +7,14 @@ from functools import partial
 
 try:
     import torch
-    from timing import networks, partial_auc, scaling
+    from timing import compiled, networks, objectives, partial_auc, scaling
 except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
 PARTS: dict[str, Callable[[float], None]] = {
     **{name: partial(networks.measure, name) for name in networks.NETWORKS},
+    "objectives": objectives.measure,
+    "compiled": compiled.measure,
     "partial-auc": partial_auc.measure,
     "portfolio": scaling.measure_portfolio,
     "growth": scaling.measure_growth,

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.autograd import profiler
 from torch.optim import Optimizer
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
@@ -67,11 +68,12 @@ class CompositionalOptimizer(Optimizer):
         def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
             own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
             hooks = own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks
-            chosen = observed if hooks or torch.autograd._profiler_enabled() else func
+            chosen = observed if hooks or profiler._is_profiler_enabled else func
             return chosen(self, *args, **kwargs)
 
         return step
 
+    @torch.compiler.disable  # Traced, it would be compiled again for each new beta.
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and discard the batches that were recorded with them."""
         self._discard()

@@ -1,0 +1,102 @@
+"""What torch.compile and the profiler see of a step, and the shortcuts that make it fast."""
+
+import sys
+
+import pytest
+import torch
+from registry import BY_NAME, Run, assert_same, batch_index, mean_variance, worst_group
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch._dynamo.utils import counters
+
+import torch_composition as tc
+
+
+def two_stages(loss_fn):
+    return tc.CompositionalObjective(loss_fn, lambda y: y * y)
+
+
+def formula(loss_fn):
+    def semideviation(E, x, target):
+        h = loss_fn(x, target)
+        return E.mean((h - E.mean(h)).relu())
+
+    return tc.Formula(semideviation)
+
+
+@pytest.fixture
+def backend():
+    torch.compiler.reset()
+    counters.clear()
+    return CompileCounterWithBackend("eager")
+
+
+@pytest.mark.parametrize(("name", "places"), [("SCGD-auto", 1), ("ASCPG", 2)])
+def test_the_graph_breaks_after_the_model_and_before_a_second_point(backend, name, places):
+    run = Run(BY_NAME[name], two_stages)
+    run.risk = torch.compile(run.risk, backend=backend)
+    assert_same(run.train(3).outcome(), Run(BY_NAME[name], two_stages).train(3).outcome())
+    assert len(counters["graph_break"]) == places
+    assert backend.frame_count == 1
+
+
+@pytest.mark.parametrize("risk", [mean_variance, formula])
+def test_a_whole_step_is_compiled_once(backend, risk):
+    run = Run(BY_NAME["SCGD-auto"], risk)
+
+    @torch.compile(backend=backend)
+    def step(x, target):
+        run.optimizer.zero_grad()
+        run.risk(x, target).backward()
+        run.optimizer.step()
+
+    # The automatic beta first changes after 20 steps, and later ones must not compile again.
+    for number in range(45):
+        with torch.compiler.set_stance("fail_on_recompile" if number else "default"):
+            step(*(column[batch_index(number)] for column in run.data))
+    assert run.optimizer.param_groups[0]["beta"] < 1
+    assert_same(run.outcome(), Run(BY_NAME["SCGD-auto"], risk).train(45).outcome(), 1e-12)
+
+
+def test_the_profiler_sees_the_step():
+    run = Run(BY_NAME["SCGD"])
+    with torch.autograd.profiler.profile() as profile:
+        run.train(2)
+    assert [event.name for event in profile.function_events].count("Optimizer.step#SCGD.step") == 2
+
+
+@pytest.mark.parametrize("when", ["pre", "post"])
+@pytest.mark.parametrize("owner", ["own", "global"])
+def test_any_one_hook_fires(owner, when):
+    hooks = sys.modules["torch.optim.optimizer"]
+    run, calls = Run(BY_NAME["SCGD"]), []
+    register = {
+        "own": getattr(run.optimizer, f"register_step_{when}_hook"),
+        "global": getattr(hooks, f"register_optimizer_step_{when}_hook"),
+    }[owner]
+    with register(lambda optimizer, *_: calls.append(optimizer)):
+        run.train(2)
+    assert calls == [run.optimizer] * 2
+
+
+def test_a_worst_group_subclass_gets_y_in_its_outer():
+    def doubled(loss_fn):
+        class Doubled(type(worst_group(loss_fn))):
+            def outer(self, y):
+                return 2 * super().outer(y)
+
+        return Doubled(loss_fn, num_groups=2, temperature=0.5)
+
+    found = Run(BY_NAME["SCGD-auto"], doubled, lr=0.01).train(5).outcome()
+    assert_same(found, Run(BY_NAME["SCGD-auto"], worst_group, lr=0.02).train(5).outcome(), 1e-12)
+
+
+@pytest.mark.parametrize("kind", [tc.MeanVariance, tc.EntropicRisk])
+def test_a_closed_form_agrees_with_autograd_after_a_weighted_batch(kind):
+    def train(risk_class):
+        def risk(loss_fn):
+            weights = iter([torch.linspace(0, 5, 12)])
+            return risk_class(lambda *batch: tc.Sample(loss_fn(*batch), weights=next(weights, None)))
+
+        return Run(BY_NAME["SCGD"], risk).train(5).outcome()
+
+    assert_same(train(kind), train(type("Inherited", (kind,), {})), 1e-11)
