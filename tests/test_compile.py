@@ -41,7 +41,7 @@ def test_the_graph_breaks_after_the_model_and_before_a_second_point(backend, nam
 
 @pytest.mark.parametrize("risk", [mean_variance, formula])
 def test_a_whole_step_is_compiled_once(backend, risk):
-    run = Run(BY_NAME["SCGD-auto"], risk)
+    run = Run(BY_NAME["SCGD-auto"], risk, lr=1e-4)
 
     @torch.compile(backend=backend)
     def step(x, target):
@@ -54,7 +54,7 @@ def test_a_whole_step_is_compiled_once(backend, risk):
         with torch.compiler.set_stance("fail_on_recompile" if number else "default"):
             step(*(column[batch_index(number)] for column in run.data))
     assert run.optimizer.param_groups[0]["beta"] < 1
-    assert_same(run.outcome(), Run(BY_NAME["SCGD-auto"], risk).train(45).outcome(), 1e-12)
+    assert_same(run.outcome(), Run(BY_NAME["SCGD-auto"], risk, lr=1e-4).train(45).outcome(), 1e-12)
 
 
 def test_the_profiler_sees_the_step():

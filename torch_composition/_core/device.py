@@ -47,7 +47,7 @@ def all_finite(tensors: Iterable[Tensor]) -> Flag:
 def _total(tensor: Tensor) -> Any:
     if tensor.ndim == 1 and tensor.numel() <= FEW:
         return sum(tensor.tolist())
-    return (tensor.sum() if tensor.ndim else tensor).tolist()
+    return (tensor.sum() if tensor.ndim else tensor).item()
 
 
 def both(first: Flag, second: Flag) -> Flag:
@@ -83,6 +83,11 @@ def fitted(tree: Any, like: Tensor) -> Any:
         return (tensor.to(widest_float(like)) if wide else tensor).to(like.device)
 
     return tree_map_only(Tensor, fit, tree)
+
+
+def free_to_read(value: Number) -> Number:
+    """A scalar on the host as a float, on which arithmetic is many times faster."""
+    return value.item() if isinstance(value, Tensor) and on_host(value) else value
 
 
 def least(first: Number, second: Number) -> Number:

@@ -65,7 +65,9 @@ def observe(memory: Memory, signals: list[Tensor], of_tails: list[bool]) -> None
 
 def _numbers(signal: Tensor) -> list[Any]:
     """Floats, on which the arithmetic below is many times faster, or else one vector of them."""
-    if signal.ndim != 1 or len(signal) > MOST_SIGNALS:
+    if not signal.ndim and device.on_host(signal):
+        return [signal.item()]
+    if signal.ndim != 1 or signal.numel() > MOST_SIGNALS:
         signal = signal.reshape(-1)[:MOST_SIGNALS]
     return signal.tolist() if device.on_host(signal) else [signal.clone()]
 

@@ -129,27 +129,24 @@ def kept(state: Statistic, name: str, fresh: Tensor) -> Tensor:
     return device.or_else(state.get(name), fresh)
 
 
-def beta_of_visits(rate: Rate, visits: Tensor) -> Number:
+def beta_of_visits(rate: Rate, visits: Number) -> Number:
     """The ``β`` of means that ``visits`` of the steps so far have moved."""
     if rate.step is None:
         return rate.beta
-    memories = (visits * (RARE_PATIENCE / (rate.step * rate.beta))).add_(1)
-    return memories.reciprocal_().clamp(min=rate.beta)
+    length = visits * (RARE_PATIENCE / (rate.step * rate.beta)) + 1
+    length = device.least(length, 1 / rate.beta)
+    return length.reciprocal() if isinstance(length, Tensor) else 1 / length
 
 
-def visit(mass: Tensor, totals: Number, beta: Number) -> tuple[Tensor, Tensor]:
+def visit(mass: Any, totals: Number, beta: Number) -> tuple[Any, Any]:
     """The new mass of each conditional mean, and the weight of its new samples.
 
     A batch counts by its ``totals`` of weight. Along a trajectory, how often a state recurs depends
     on where it leads, so giving every batch the same weight would bias the mean for good.
     """
     added = totals * beta
-    if not isinstance(totals, Tensor):
-        new_mass = mass - mass * beta + added
-        return new_mass, added / new_mass
-    unvisited = totals == 0
-    new_mass = mass - (mass * beta).masked_fill(unvisited, 0) + added
-    return new_mass, (added / new_mass).masked_fill_(unvisited, 0)
+    mass = mass - mass * beta * (totals > 0) + added
+    return mass, added / (mass + (mass == 0))
 
 
 def unless_empty(signal: Tensor, total: Number) -> Tensor:

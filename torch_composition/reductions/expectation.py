@@ -101,8 +101,9 @@ class Expectation:
         ``q``: a tail's gradient needs that where losses tie, or the batch is small.
         """
         rows = self._rows("quantile", values, weights)
-        given = q.tolist() if isinstance(q, Tensor) else q
-        levels = tuple(given) if isinstance(given, Sequence) else given
+        levels: Any = q.tolist() if isinstance(q, Tensor) else q
+        if type(levels) is not float and isinstance(levels, Sequence):
+            levels = tuple(levels)
         where = rows.values.device
         wide = device.widest_float(rows.values)
         return self._reduce(_quantile(levels, where, wide, return_ties), rows)

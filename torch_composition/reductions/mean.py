@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import checks
+from .._core import checks, device
 from .._core.device import Number
 from .._core.means import batch_mean, corrected, divided, mix, per_row
 from .._core.ranks import Ranks
@@ -85,8 +85,12 @@ class Mean(Reduction):
         if latest.total is None and "mass" not in state:
             return {"y": self._moved(old, fresh, rate.weight, rate, parts[0].mean)}
         entries, weight = self._weighed(state, latest, rate)
+        unmoved = kept(state, "y", fresh)
+        if not isinstance(weight, Tensor):
+            y = self._moved(old, fresh, weight, rate, parts[0].mean) if weight > 0 else unmoved
+            return {**entries, "y": y}
         moved = self._moved(old, fresh, weight, rate, parts[0].mean)
-        return {**entries, "y": torch.where(weight > 0, moved, kept(state, "y", fresh))}
+        return {**entries, "y": torch.where(weight > 0, moved, unmoved)}
 
     def carry(self, rows: Rows, reusable: Tensor | None, entries: Statistic) -> Tensor:
         values, weights, _ = rows
@@ -113,7 +117,7 @@ class Mean(Reduction):
         # The logarithm of a zero mean is a sound sample.
         return [entries["y"], *(p.mean.clamp(min=0) if self.log else p.mean for p in parts)]
 
-    def _weighed(self, state: Statistic, part: Part, rate: Rate) -> tuple[Statistic, Tensor]:
+    def _weighed(self, state: Statistic, part: Part, rate: Rate) -> tuple[Statistic, Number]:
         """The weight of a weighted batch, and the new ``mass / span``, which estimates ``E[w]``.
 
         Both forget only when a batch has some weight, and ``span`` then takes in the steps that
@@ -121,17 +125,19 @@ class Mean(Reduction):
         """
         zero = part.mean.new_zeros(())
         # Any steps before the first weighted one had weights of 1.
-        start = zero + (rate.mass if "y" in state and "mass" not in state else 0)
-        mass, span = kept(state, "mass", start), kept(state, "span", start)
-        idle, visits = (
-            kept(state, "idle", zero) + 1,
-            kept(state, "visits", start * (rate.step or 0)),
-        )
-        share, beta = zero + part.weight / part.count, beta_of_visits(rate, visits)
+        start = float(rate.mass) if "y" in state and "mass" not in state else 0
+
+        def entry(name: str, first: float) -> Any:
+            return device.free_to_read(kept(state, name, zero + first if first else zero))
+
+        mass, span, idle = entry("mass", start), entry("span", start), entry("idle", 0) + 1
+        visits = entry("visits", start * (rate.step or 0))
+        share = device.free_to_read(zero + part.weight / part.count)
+        seen, beta = share > 0, beta_of_visits(rate, visits)
         mass, weight = visit(mass, share, beta)
-        seen = share > 0
-        span = torch.where(seen, span * (1 - beta) + beta * idle, span)
-        return {"mass": mass, "span": span, "idle": idle * ~seen, "visits": visits + seen}, weight
+        span, idle = span + (idle - span) * beta * seen, idle * (share == 0)
+        entries = {"mass": mass, "span": span, "idle": idle, "visits": visits + seen}
+        return {name: zero + value for name, value in entries.items()}, weight
 
     def _moved(
         self, old: Tensor, fresh: Tensor, weight: Number, rate: Rate, here: Tensor

@@ -55,15 +55,19 @@ def quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
 def tie_shares(values: Tensor, weights: Tensor | None, found: Tensor, levels: Tensor) -> Tensor:
     """The share of the weight at each quantile that lies above its level."""
     values = values.unsqueeze(1)
-    weights = torch.ones_like(values) if weights is None else per_row(weights, values)
-    tails = per_row(1 - levels, found).to(found.dtype) * weights.sum(0)
-    left = (tails - ((values > found) * weights).sum(0)) / ((values == found) * weights).sum(0)
-    return left.nan_to_num_().clamp_(0, 1)
+    above, tied = values > found, values == found
+    if weights is None:
+        total: Any = values.shape[0]
+    else:
+        weights = per_row(weights, values)
+        total, above, tied = weights.sum(0), above * weights, tied * weights
+    tails = per_row(1 - levels, found).to(found.dtype) * total
+    return ((tails - above.sum(0)) / tied.sum(0)).nan_to_num_().clamp_(0, 1)
 
 
 def plain_quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
     """``quantiles`` for equal weights, in a fraction of the time."""
-    ranks = [max(math.ceil((q - ROUNDING) * len(values)), 1) for q in levels]
+    ranks = [max(math.ceil((q - ROUNDING) * values.shape[0]), 1) for q in levels]
     if len(ranks) == 1:
         return values.kthvalue(ranks[0], 0, keepdim=True).values
     return values.sort(0).values[[rank - 1 for rank in ranks]]

@@ -51,7 +51,8 @@ class Quantile(Reduction):
         return statistic["y"], kept(statistic, "ties", torch.zeros_like(statistic["y"]))
 
     def read(self, rows: Rows) -> tuple[Any, Any]:
-        return self.part(Rows(rows.values.detach().clone(), rows.weights)), None
+        values, weights, count, weighted = self.part(rows)
+        return Held(values.clone(), weights, count, weighted), None
 
     def pool(self, parts: Sequence[Held], ranks: Ranks) -> tuple[Sequence[Any], Tensor | None]:
         pooled = []
@@ -66,15 +67,15 @@ class Quantile(Reduction):
         """The entry "given" is what this batch gets: at a fixed ``β``, the ``y`` from before it."""
         here, old = parts[0], None
         if "y" in state:
-            checks.same_shape(here.values, state["mean"][None], leading=1)
             old = torch.stack([state["mean"], state["spread"]]).to(here.values)
+            checks.same_shape(here.values, old, leading=1)
         if rate.step is None:
             if old is not None:
                 old = torch.cat([old, state["y"].to(old).view(-1, *old.shape[1:])])
             entries, used = stepped(state, old, parts, self.levels, rate)
             return entries | self._named(entries["y"]) | self._given(used[2:], here, here[:2])
         if old is not None and device.on_host(old) and "mass" not in state:
-            centre = old[0]
+            centre = device.or_else(state["mean"], old)
         else:
             own = here.mean_of(here.values).mean
             centre = torch.where(
@@ -84,7 +85,8 @@ class Quantile(Reduction):
         entries = Mean().follow({} if old is None else {**state, "y": old}, means, rate)
         entries["mean"], entries["spread"] = entries["y"].unbind()
         recent, found, window = self.window.follow(state, here, rate)
-        return entries | recent | {"y": self._shaped(found)} | self._given(found, here, window)
+        entries |= recent | self._given(found, here, window)
+        return entries | {"y": entries["given"]}
 
     def carry(self, rows: Rows, reusable: None, entries: Statistic) -> None:
         return None

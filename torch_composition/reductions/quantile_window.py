@@ -40,7 +40,7 @@ class Window:
         old = here.values.new_zeros(self.room, *here.values.shape[1:]) if old is None else old
         values, room, batches = (
             torch.cat([old.to(here.values), here.values]),
-            len(old),
+            old.shape[0],
             2 / rate.beta - 1 + SLACK,
         )
         filled = min(state.get("filled", 0), room)
