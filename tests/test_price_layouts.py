@@ -101,6 +101,7 @@ LAYOUTS = {
     "yfinance with its index reset": BARS.reset_index().to_csv(),
     "yfinance with its index dropped": csv(BY_TICKER.reset_index()),
     "yfinance in Tokyo": BARS.tz_localize("Asia/Tokyo").to_csv(),
+    "yfinance read and saved again": csv(pd.read_csv(io.StringIO(BARS.to_csv()))),
     "yfinance transposed": BARS.T.to_csv(),
     "yfinance with fields stacked": BARS.stack(0).to_csv(),
     **{
@@ -151,6 +152,11 @@ LAYOUTS = {
     "R write.table": FLAT.to_csv(index_label=False, sep=" ", quoting=2),
     "R dates as row names": PRICES.to_csv(index_label=False),
     "a counter at the end": PRICES.assign(Sorszám=range(700, 700 + ROWS)).to_csv(),
+    "a counter with decimals": PRICES.assign(k=np.arange(ROWS) + 1.0).to_csv(float_format="%.2f"),
+    "a fiscal year": PRICES.assign(FY=DAYS.year + 1).to_csv(),
+    "a volume in millions": PRICES.assign(**{"Volume (m)": BARS["Volume", "KO"] / 1e6}).to_csv(),
+    "lined up with spaces": "Prices\n\n" + PRICES.rename_axis(None).to_string(),
+    "transposed by R": PRICES.set_axis(DAYS.strftime("X%Y.%m.%d")).T.to_csv(),
     "calendar columns": PRICES.assign(Year=DAYS.year, Month=DAYS.month, Week=7).to_csv(),
     "unknown calendar columns": PRICES.assign(Év=DAYS.year, Hónap=DAYS.month).to_csv(),
     "a column of months": PRICES.assign(M=DAYS.strftime("%Y-%m")).iloc[:, [0, 3, 1, 2]].to_csv(),
@@ -192,7 +198,16 @@ def parts(*names, **columns):
 
 SECONDS = (DAYS - pd.Timestamp(0)) // pd.Timedelta(seconds=1)
 HOURS = pd.date_range("2024-01-02 09:00", periods=ROWS, freq="h")
+WEEKS = pd.date_range("2024-01-01", periods=ROWS, freq="7D")
 SPELLED_DATES = {
+    "11/Dec/2023": (DAYS, DAYS.strftime("%d/%b/%Y")),
+    "202401020900": (HOURS, HOURS.strftime("%Y%m%d%H%M")),
+    "20240102090000": (HOURS, HOURS.strftime("%Y%m%d%H%M%S")),
+    "pandas' weeks": (WEEKS, WEEKS.to_period("W")),
+    "20102": (QUARTERS, QUARTERS.to_period("Q").strftime("%Y%q")),
+    "2010.2": (QUARTERS, QUARTERS.to_period("Q").strftime("%Y.%q")),
+    "2020.1 for October": (MONTHS, MONTHS.strftime("%Y.%m").astype(float)),
+    **{form: (MONTHS, MONTHS.strftime(form)) for form in ("%b %y", "%B '%y", "%Y:%m", "%Y-M%m")},
     "Unix seconds": (DAYS, SECONDS + 14 * 3600),
     "Unix milliseconds": (DAYS, (1000 * SECONDS).rename("t")),
     "Unix nanoseconds": (DAYS, 10**9 * SECONDS),
@@ -226,8 +241,11 @@ def test_dates_are_the_ones_meant(read, spelling, shape):
     assert_same(read(content)[0], PRICES.set_axis(dates))
 
 
-def test_years_may_run_across(read):
-    assert_same(read(PRICES.set_axis(YEARS.year).T.to_csv())[0], PRICES.set_axis(YEARS))
+@pytest.mark.parametrize("titles", ["", "Source,A vendor\nUpdated,2024-06-28\n"])
+def test_years_may_run_across(read, titles):
+    content = titles + PRICES.set_axis(YEARS.year).T.to_csv(index_label="Ticker")
+    assert_same(read(content)[0], PRICES.set_axis(YEARS))
+    assert_same(read(content.replace("Ticker", ""))[0], PRICES.set_axis(YEARS))
 
 
 def test_one_year_of_ambiguous_dates_is_read_as_months_with_a_warning(read):
@@ -275,6 +293,7 @@ def test_assets_are_joined_on_their_own_dates(read, layout):
         ["X", "MO", "DAY", "Index", "PRICE", "LOW", "OPEN", "VOL", "ID"],
         ["Momentum High", "Momentum Low", "Momentum", "BRK", "BRK.B"],
         ["Lo 10", "Dec 2", "Dec 3", "Dec 4", "Hi 10"],
+        ["LOW", "OPEN", "HIGH", "KO"],
         ["2001", "2002", "2003", "2004"],
     ],
 )
@@ -282,6 +301,46 @@ def test_names_that_resemble_other_headings_stay_assets(read, names):
     table, warnings = read(walks(names).to_csv())
     assert_same(table, walks(names))
     assert not warnings
+
+
+@pytest.mark.parametrize("names", [["LOW", "OPEN"], ["low", "open"], ["HIGH", "LOW"]])
+@pytest.mark.parametrize("shape", ["wide", "long", "sheets"])
+def test_tickers_that_all_name_fields_are_told_by_their_prices(read, names, shape):
+    prices = walks(names).rename_axis(columns="ticker")
+    table, warnings = read(
+        {
+            "wide": prices.to_csv,
+            "long": prices.stack().rename("close").to_csv,
+            "sheets": lambda: workbook({name: prices[name].rename("Close") for name in names}),
+        }[shape]()
+    )
+    assert_same(table, prices)
+    assert f"kept {', '.join(names)}, though named like a field" in warnings
+
+
+def test_the_returns_of_a_high_and_a_low_portfolio_are_read_but_not_those_of_an_open(read):
+    returns = RETURNS[["KO", "LOW"]].set_axis(["High", "Low"], axis=1)
+    table, warnings = read(returns.to_csv(), read_returns)
+    assert_same(table, returns)
+    assert "kept High, Low" in warnings
+    with pytest.raises(PriceFileError, match="Open, Low are fields of one asset"):
+        read(returns.rename(columns={"High": "Open"}).to_csv(), read_returns)
+
+
+DOUBTFUL = {
+    "kept Market Cap, though named like a field": PRICES.assign(**{"Market Cap": 9 * PRICES["KO"]}),
+    "kept k, though whole numbers that go one way": PRICES.assign(k=range(50, 50 + 5 * ROWS, 5)),
+    "kept Fent, Lent, though they stay as close": BY_TICKER["KO"][["High", "Low"]].set_axis(
+        ["Fent", "Lent"], axis=1
+    ),
+}
+
+
+@pytest.mark.parametrize("warning", DOUBTFUL)
+def test_a_doubtful_asset_is_pointed_out_unless_it_was_named(read, warning):
+    content = DOUBTFUL[warning].to_csv()
+    assert warning in read(content)[1]
+    assert not read(content, columns=list(DOUBTFUL[warning]))[1]
 
 
 def test_prices_that_resemble_dates_or_volumes_stay_assets(read):
@@ -303,7 +362,7 @@ def test_a_column_of_levels_among_returns_is_left_out(read):
     assert "left out Index" in warnings
 
 
-@pytest.mark.parametrize("code", [-99.99, -999, -99, -66, -9999])
+@pytest.mark.parametrize("code", [-99.99, -99.9, -999, -99, -66, -9999])
 @pytest.mark.parametrize(("clean", "reader"), [(PRICES, read_prices), (RETURNS, read_returns)])
 def test_a_code_for_a_missing_value_is_a_gap(read, code, clean, reader):
     coded = clean.copy()
@@ -311,6 +370,21 @@ def test_a_code_for_a_missing_value_is_a_gap(read, code, clean, reader):
     table, warnings = read(coded.to_csv(), reader)
     assert_same(table, clean.drop(DAYS[[0, 7]]))
     assert f"read {code} as a missing value in 2 cell(s)" in warnings
+
+
+@pytest.mark.parametrize("gap", ["#DIV/0!", "#N/A Invalid Security", "C", -0.9999])
+def test_errors_letters_and_divided_codes_are_gaps(read, gap):
+    fractions = (RETURNS / 100).round(4)
+    coded = fractions.astype(object)
+    coded.iloc[7, 1] = gap
+    assert_same(read(coded.to_csv(), read_returns)[0], fractions.drop(DAYS[7]))
+
+
+@pytest.mark.parametrize("code", [9999, -98])
+def test_an_unknown_code_among_returns_is_pointed_out(read, code):
+    coded = RETURNS.copy()
+    coded.iloc[7, 1] = code
+    assert "row 9, column LOW: the return is far beyond" in read(coded.to_csv(), read_returns)[1]
 
 
 @pytest.mark.parametrize(("unit", "rows"), [(1, ROWS), (0.01, ROWS - 1)])
@@ -335,7 +409,22 @@ def test_the_first_of_several_tables_is_read(read, names, dates):
 UNKNOWN = translated(UNADJUSTED, "Záró Nyitó Legmagasabb Legalacsonyabb Forgalom")
 VALUES = csv(TIDY.set_axis(["Date", "Ticker", "a"], axis=1).assign(b=2.5))
 ONE_ASSET = BY_TICKER["KO"]
+RANGES = ONE_ASSET[["High", "Low"]]
 REFUSED = [
+    *(
+        ("of one asset", RANGES.set_axis(names.split(), axis=1).to_csv())
+        for names in ("High Low", "HIGH LOW", "hoch tief", "ASK BID", "KO.High KO.Low", "KO KO_Low")
+    ),
+    ("of one asset", ONE_ASSET[["Open", "Low", "Volume"]].rename(columns=str.upper).to_csv()),
+    ("of one asset", RANGES.assign(KO=ONE_ASSET["Close"]).to_csv()),
+    ("of one asset", RANGES.T.to_csv()),
+    ("of one asset", RANGES.stack().rename("value").to_csv()),
+    ("of one asset", BY_TICKER[[("KO", "High"), ("KO", "Low")]].to_csv()),
+    ("of one asset", flattened(bars(walks(["KO", "PEP"]))[["High", "Low"]], "{0}_{1}")),
+    ("of one asset", workbook({"A": RANGES, "B": RANGES})),
+    ("of one asset", workbook({field: ONE_ASSET[field].rename("KO") for field in RANGES})),
+    ("of one asset", walks(["Open", "Market Cap"]).to_csv()),
+    ("'Dec 11' is not a date", PRICES.to_csv(date_format="%b %d")),
     ("one asset", ONE_ASSET.to_csv()),
     ("one asset", ONE_ASSET[["Close", "Volume"]].to_csv()),
     ("one asset", ONE_ASSET.assign(RSI=55.5, SMA=41.25).to_csv()),

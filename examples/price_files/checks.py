@@ -7,21 +7,25 @@ import pandas as pd
 
 from .choice import Choice
 from .errors import MIN_ROWS, PriceFileError, Warn, check_cells, listed, place, refuse
-from .lookalikes import bar_columns, volume_columns
+from .lookalikes import counting_columns, fields_of_one_asset, possible_high_and_low, volume_columns
 from .numbers import parse_numbers
+from .words import Field, could_be_ticker, field_of
 
 # A price that moves by this factor in one period is more likely a slip than a market move.
 SUSPECT_JUMP = 5
 # Past this, a price ratio or a return is certainly wrong, and would overflow the risk.
 IMPOSSIBLE_JUMP = 1e6
+# So is a return this many times the size that 19 in 20 stay within.
+SUSPECT_RETURN = 10
 # A column that never falls below this holds levels, such as an index, and not returns.
 LEVEL = 10
 # What Kenneth French's library, CRSP and statistics packages write for a missing value.
-MISSING_CODES = (-99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999, -999999)
+MISSING_CODES = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 # These could be returns in percent: after a % sign they are.
 SHORT_MISSING_CODES = (-66, -77, -88, -99)
-# These are likelier ones, so they are codes only among fractions.
-FRACTION_MISSING_CODES = (-9, -44, -55)
+# These are likelier ones, so they are codes only among fractions. Two are codes divided by 100.
+FRACTION_MISSING_CODES = (-0.9999, -9, -9.99, -44, -55)
+ONE_COLUMN_EACH = "Give each asset one column, or name the assets with --columns."
 
 
 @dataclass
@@ -78,7 +82,8 @@ def check_prices(panel: Panel, choice: Choice, warn: Warn) -> None:
         warn(f"left out {listed(volumes)}, which moves like a volume. To keep it, use --columns.")
         panel.drop(volumes)
     prices = panel.values
-    panel.refuse(prices <= 0, "is not a positive price. Correct it, or for returns use --returns.")
+    remedy = "Correct it, choose assets with --columns, or for returns use --returns."
+    panel.refuse(prices <= 0, f"is not a positive price. {remedy}")
     if panel.percent:
         panel.refuse(prices.notna(), "is not a price. For returns use --returns.")
     ratios = prices / prices.ffill().shift()
@@ -88,13 +93,18 @@ def check_prices(panel: Panel, choice: Choice, warn: Warn) -> None:
         where, jump = panel.place(jumps[asset].idxmax(), asset), jumps[asset].max()
         warn(f"{where}: the price moves by a factor of {jump:.0f}. Check it.")
 
+    _check_assets(panel, choice, warn, ordinary=set())
     complete = prices.dropna()
-    bars = bar_columns(complete) if len(complete) >= MIN_ROWS else []
-    if bars and len(choice.among(bars)) < len(bars):
-        raise PriceFileError(
-            f"{listed(bars)} move like the open, high, low and close of one asset. Keep one "
-            "column an asset, or name the assets with --columns."
-        )
+    if len(complete) < MIN_ROWS:
+        return
+    for names in fields_of_one_asset(complete):
+        if len(choice.among(names)) < len(names):
+            raise PriceFileError(
+                f"{listed(names)} move like the open, high, low or close of one asset. "
+                + ONE_COLUMN_EACH
+            )
+    if (pair := possible_high_and_low(complete)) and not choice.among(pair):
+        warn(f"kept {listed(pair)}, though they stay as close as one asset's high and low.")
 
 
 def check_returns(panel: Panel, choice: Choice, warn: Warn) -> None:
@@ -107,6 +117,38 @@ def check_returns(panel: Panel, choice: Choice, warn: Warn) -> None:
         panel.drop(levels)
     impossible = (panel.values < -100) | (panel.values > IMPOSSIBLE_JUMP)
     panel.refuse(impossible, "is not a possible return, in percent or as a fraction. Correct it.")
+    sizes = panel.values.abs()
+    if sizes.size and sizes.max(axis=None) > SUSPECT_RETURN * sizes.quantile(0.95).median() > 0:
+        asset = sizes.max().idxmax()
+        where = panel.place(sizes[asset].idxmax(), asset)
+        warn(f"{where}: the return is far beyond the rest. If it marks a gap, empty the cell.")
+    # Portfolios sorted on a signal come as its High and its Low.
+    _check_assets(panel, choice, warn, ordinary={Field.HIGH, Field.LOW})
+
+
+def _check_assets(panel: Panel, choice: Choice, warn: Warn, ordinary: set[Field]) -> None:
+    """``ordinary`` are the fields whose names are also usual ones for assets."""
+    assets = list(panel.values.columns)
+    if len(assets) < 2:
+        name = f" ({assets[0]})" if any(assets) else ""
+        raise PriceFileError(
+            f"it names {'one asset' if assets else 'no asset'}{name}. A portfolio needs two or "
+            "more: add a column for each, or name them with --columns."
+        )
+    named = {name: field_of(name) for name in assets if field_of(name) and not choice.has(name)}
+    fields, alone = set(named.values()), len(named) == len(assets)
+    tickers = all(map(could_be_ticker, named))
+    if {Field.OPEN, Field.HIGH, Field.LOW} <= fields and (alone or not tickers):
+        raise PriceFileError(f"it has one asset's open, high and low. {ONE_COLUMN_EACH}")
+    if alone and not fields <= ordinary and not tickers:
+        raise PriceFileError(f"{listed(named)} are fields of one asset. {ONE_COLUMN_EACH}")
+    doubts = {
+        "named like a field": [name for name in named if alone or not name.isupper()],
+        "whole numbers that go one way, like a counter": counting_columns(panel.values),
+    }
+    for doubt, names in doubts.items():
+        if names := [name for name in names if not choice.has(name)]:
+            warn(f"kept {listed(names)}, though {doubt}. To choose the assets, use --columns.")
 
 
 def without_gaps(panel: Panel, warn: Warn) -> pd.DataFrame:

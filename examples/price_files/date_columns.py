@@ -20,7 +20,7 @@ def find_date_columns(grid: pd.DataFrame) -> list[int]:
     filled, spelled, headed, unheaded = [], [], [], []
     for column, cells in grid.items():
         texts = [text for text in sample(cells) if not is_gap(text)]
-        if texts:
+        if len(texts) > 2:
             filled.append(column)
         if _mostly(is_date, texts):
             spelled.append(column)

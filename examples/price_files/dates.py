@@ -12,20 +12,32 @@ YEAR = r"(?:18|19|20)\d\d"
 MONTH = r"(?:0[1-9]|1[0-2])"
 QUARTER = rf"(?i:({YEAR})[-:/ ]?Q([1-4])|(Q[1-4]|[1-4]Q)[-/ ']?({YEAR}|\d\d))"
 WEEK = rf"{YEAR}-?W\d\d"
-YEAR_FIRST = rf"^({YEAR}) ?[年년Mm] ?(\d\d?)(?:[月월] ?(?:(\d\d?)[日일])?)?$"
+YEAR_FIRST = rf"^({YEAR})[- ]?[年년Mm:] ?(\d\d?)(?:[月월] ?(?:(\d\d?)[日일])?)?$"
 YEAR_LAST = r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d)"
+MONTH_NAME = rf"(?i:{'|'.join(MONTHS)})[A-Za-z]*"
+MONTH_AND_YEAR = rf"{MONTH_NAME}[-/ ']+\d\d"
 SPELLED = re.compile(
-    r"(\d{1,4}([-/.]) ?\d\d?\2 ?\d{1,4}\.?|\d{4}[-/]\d\d?|\d\d?[-/]\d{4})(,?[ T].*)?"
-    rf"|([a-z]+,? )?(\d\d?\.?[- ]?)?({'|'.join(MONTHS)})[a-z]*\.?[- ]?(?=.*\d\d)\d.*"
-    rf"|{YEAR}[- ]({'|'.join(MONTHS)})[a-z]*([- ]\d\d?)?|\d{{8}}[ T]\d\d:?\d\d.*"
+    r"(X?\d{1,4}([-/.]) ?\d\d?\2 ?\d{1,4}\.?|\d{4}[-/]\d\d?|\d\d?[-/]\d{4})(,?[ T].*|/\d{4}-.*)?"
+    rf"|([a-z]+,? )?(\d\d?\.?[-/ ]?)?{MONTH_NAME}\.?[-/ ]?'?(?=.*\d\d)\d.*"
+    rf"|{YEAR}[- ]{MONTH_NAME}([- ]\d\d?)?|\d{{8}}[ T]\d\d:?\d\d.*"
     rf"|FY ?{YEAR}|{QUARTER}|{WEEK}|{YEAR_FIRST}",
     re.IGNORECASE,
 )
 # Dates that could be prices too.
-CALENDAR_NUMBER = rf"{YEAR}({MONTH}([0-3]\d)?|\.{MONTH})?"
+MINUTE = rf"{YEAR}{MONTH}[0-3]\d[0-2]\d[0-5]\d"
+CALENDAR_NUMBER = rf"{YEAR}({MONTH}([0-3]\d)?|\.{MONTH}|\.[1-4])?|{MINUTE}(\d\d)?"
 DAY_COUNT = r"\d{5}(\.\d+)?"
 UNIX_TIME = r"(\d{9,10}(\.\d+)?|\d{12,13}|\d{15,16}|\d{18,19})"
 NUMERIC = re.compile(rf"({CALENDAR_NUMBER}|{MONTH}\.{YEAR}|{DAY_COUNT}|{UNIX_TIME})(\.0)?")
+NUMBER_SPELLINGS = {
+    r"\d{4}": "%Y",
+    r"\d{6}": "%Y%m",
+    r"\d{4}\.\d\d": "%Y.%m",
+    r"\d\d\.\d{4}": "%m.%Y",
+    r"\d{8}": "%Y%m%d",
+    MINUTE: "%Y%m%d%H%M",
+    rf"{MINUTE}\d\d": "%Y%m%d%H%M%S",
+}
 UTC_OFFSET = r":\d\d(?:\.\d+)? ?([+-])(\d\d):?(\d\d)?$"
 # Months are 28 to 31 days, so spacings whose unevenness is within this factor are equally even.
 AS_EVEN = 1.2
@@ -97,6 +109,17 @@ def _readings(cells: pd.Series) -> list[pd.Series]:
         return cells.where(cells.str.fullmatch(pattern))
 
     cells = cells.str.replace(r"^(?:FY ?)?(\d+)(?:\.0)?$", r"\1", regex=True)
+    # R starts a heading with X, and pandas writes a week as its first and last days.
+    cells = cells.str.replace(r"^X|(?<=-\d\d)/\d{4}-.*", "", regex=True)
+    if only(rf"{YEAR}\.?[1-4]").notna().all():
+        cells = cells.str[:4] + "Q" + cells.str[-1]
+    # As a number, October's 2024.10 loses its zero.
+    cells = cells.str.replace(rf"^({YEAR}\.1)$", r"\g<1>0", regex=True)
+    if mostly(rf"{MONTH_AND_YEAR}$"):
+        return [_months(only(MONTH_AND_YEAR))]
+    for pattern, spelling in NUMBER_SPELLINGS.items():
+        if mostly(rf"{pattern}$"):
+            return [pd.to_datetime(only(pattern), format=spelling, errors="coerce")]
     if mostly(rf"{DAY_COUNT}$"):
         return [pd.to_datetime(only(DAY_COUNT).astype(float), unit="D", origin="1899-12-30")]
     if mostly(rf"{UNIX_TIME}$"):
@@ -109,16 +132,6 @@ def _readings(cells: pd.Series) -> list[pd.Series]:
     if mostly(rf"{WEEK}$"):
         mondays = cells.str.replace("-", "") + "1"
         return [pd.to_datetime(mondays, format="%GW%V%u", errors="coerce")]
-    for pattern, spelling in (
-        (r"\d{4}", "%Y"),
-        (r"\d{6}", "%Y%m"),
-        (r"\d{4}\.\d\d", "%Y.%m"),
-        (r"\d\d\.\d{4}", "%m.%Y"),
-        (r"\d{8}", "%Y%m%d"),
-        (r"[A-Za-z]{3}-\d\d", "%b-%y"),
-    ):
-        if mostly(rf"{pattern}$"):
-            return [pd.to_datetime(only(pattern), format=spelling, errors="coerce")]
     if not mostly(YEAR_LAST):
         cells = cells.str.replace(rf"^{QUARTER}$", _start_of_quarter, regex=True)
         cells = cells.str.replace(YEAR_FIRST, lambda m: f"{m[1]}-{m[2]}-{m[3] or 1}", regex=True)
@@ -128,6 +141,13 @@ def _readings(cells: pd.Series) -> list[pd.Series]:
     if mostly(r"\d\d\D\d\d\D\d\d(?!\d)"):
         orders.append((1, 2, 3))
     return [_timestamps(_year_first(cells, *order)) for order in orders]
+
+
+def _months(cells: pd.Series) -> pd.Series:
+    dates = pd.to_datetime(cells.str[:3] + cells.str[-2:], format="%b%y", errors="coerce")
+    steps = dates.diff().abs().dt.days
+    # Dec 28, Dec 29, Jan 02 are days that lack their year, and not an uneven run of years.
+    return dates.mask(dates.notna() & (steps.median() >= 365 and steps.max() > 366))
 
 
 def _start_of_quarter(match: re.Match[str]) -> str:

@@ -39,6 +39,11 @@ def sample(cells: pd.Series) -> list[str]:
     return list(filled[:: len(filled) // SAMPLE_SIZE + 1])
 
 
+def unmerged(cells: pd.Series) -> pd.Series:
+    """A cell that is merged over several rows or columns stands only in the first of them."""
+    return cells.mask(cells == "").ffill().fillna("")
+
+
 def share(test: Callable[[str], object], texts: Iterable[str]) -> float:
     passed = [bool(test(text)) for text in texts]
     return sum(passed) / max(len(passed), 1)

@@ -7,10 +7,18 @@ import pandas as pd
 
 from .choice import Choice
 from .errors import PriceFileError, Warn
-from .grid import share
+from .grid import share, unmerged
 from .numbers import is_number
 from .table import Table
-from .words import CURRENCIES, FOR_PRICES, Field, field_of, is_date_heading, is_ticker_heading
+from .words import (
+    CURRENCIES,
+    FOR_PRICES,
+    REPEAT,
+    Field,
+    field_of,
+    is_date_heading,
+    is_ticker_heading,
+)
 
 
 class Header(NamedTuple):
@@ -35,7 +43,7 @@ def read_header(table: Table, values: list[int], choice: Choice, warn: Warn) -> 
             reversed(field_rows), key=lambda row: _field_score(table, row, values, choice)
         )
         fields = above.loc[field_row].copy()
-        fields[values] = _unmerged(fields[values])
+        fields[values] = unmerged(fields[values]).str.replace(REPEAT, "", regex=True)
         name_row = _row_of_assets(table, field_row, fields[values])
         if name_row is None:
             header = Header(field_row, None, above.loc[field_row])
@@ -113,10 +121,5 @@ def _are_units(names: pd.Series) -> bool:
 
 def _spread(names: pd.Series, values: list[int]) -> pd.Series:
     """An asset's name stands over the first of its columns, or else over the last."""
-    forwards = _unmerged(names)
-    return forwards if all(forwards[values]) else _unmerged(names[::-1])[::-1]
-
-
-def _unmerged(cells: pd.Series) -> pd.Series:
-    """A heading over several columns stands only in the first of them."""
-    return cells.mask(cells == "").ffill().fillna("")
+    forwards = unmerged(names)
+    return forwards if all(forwards[values]) else unmerged(names[::-1])[::-1]

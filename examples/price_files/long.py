@@ -10,7 +10,7 @@ from .dates import parse_dates
 from .dating import REPEATED_DATES, main_dates, with_dates
 from .errors import PriceFileError, Warn, listed, refuse
 from .fields import Column, pick_columns
-from .grid import sample, share
+from .grid import sample, share, unmerged
 from .header import Header
 from .numbers import WHOLE, is_gap, is_number
 from .table import Table
@@ -96,9 +96,7 @@ def _could_be_ids(heading: str, texts: list[str]) -> bool:
 
 
 def _tickers(cells: pd.Series) -> pd.Series:
-    # A ticker that is merged over its rows stands only in the first of them.
-    blank = cells == ""
-    return cells.mask(blank).ffill().fillna("") if blank.mean() > 0.5 else cells
+    return unmerged(cells) if (cells == "").mean() > 0.5 else cells
 
 
 def _in_one_spelling(tickers: pd.Series, dates: pd.Series) -> pd.Series:

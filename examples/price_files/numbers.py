@@ -11,7 +11,11 @@ from .errors import refuse
 from .words import CURRENCIES
 
 GAPS = {"", "-", "--", "–", "—", ".", "..", "na", "n/a", "n.a.", "<na>", "nan", "null", "none"}
-GAPS |= {"nd", "#n/a", "#n/a n/a", "#na", "#nv", "#n/d"}
+GAPS |= {"...", "?", "n.a", "nat", "nd", "missing"}
+# Spreadsheets' errors, such as #DIV/0!, and Bloomberg's, such as #N/A Invalid Security.
+ERROR = re.compile(r"#(n/?[adv]( .*)?|[a-z/0]+[!?])")
+# CRSP's reasons for a missing return. Elsewhere in a table they are tickers.
+LETTER_CODES = ("B", "C")
 ORNAMENTS = str.maketrans({"−": "-", **dict.fromkeys("$€£¥₹%")})
 CURRENCY = re.compile(rf"^({CURRENCIES}|R\$|US\$)| ?({CURRENCIES}|zł|kr)$")
 ACCOUNTING_NEGATIVE = re.compile(r"^\((\d.*)\)$|^(\d.*)-$")
@@ -21,11 +25,11 @@ UNADORNED = re.compile(r"-?[0-9.,]*")
 NUMBER = r"[+-]?((\d+|[1-9]\d{0,2}(T\d{3})+)(D\d*)?|D\d+)([eE][+-]?\d+)?"
 WITH_POINT = re.compile(NUMBER.replace("T", ",").replace("D", r"\."))
 WITH_COMMA = re.compile(NUMBER.replace("T", r"\.").replace("D", ","))
-WHOLE = re.compile(r"(\d{1,19})(?:[.,]0)?")
+WHOLE = re.compile(r"(\d{1,19})(?:[.,]0{0,2})?")
 
 
 def is_gap(cell: str) -> bool:
-    return cell.lower() in GAPS
+    return cell.lower() in GAPS or (cell[0] == "#" and bool(ERROR.fullmatch(cell.lower())))
 
 
 def is_number(cell: str) -> bool:
@@ -42,7 +46,7 @@ def whole(cell: str) -> float:
 def parse_numbers(cells: pd.DataFrame) -> tuple[NDArray[np.float64], bool]:
     """Floats, with NaN for gaps, and whether they have a % sign."""
     codes, texts = pd.factorize(cells["text"].to_numpy(dtype=object))
-    bare = ["" if is_gap(text) else _bare(text) or text for text in texts]
+    bare = ["" if is_gap(text) or text in LETTER_CODES else _bare(text) or text for text in texts]
     filled = np.array([bool(text) for text in bare])[codes]
     point = np.array([bool(WITH_POINT.fullmatch(text)) for text in bare])[codes]
     comma = np.array([bool(WITH_COMMA.fullmatch(text)) for text in bare])[codes]

@@ -11,7 +11,7 @@ from .choice import Choice
 from .errors import PriceFileError, Warn, check_bytes, listed
 from .sheets import join_sheets
 from .text import read_text
-from .words import FOR_PRICES, FOR_RETURNS, Field, field_of
+from .words import FOR_PRICES, FOR_RETURNS
 from .workbook import read_workbook
 
 NAMES_SHOWN = 30
@@ -55,7 +55,6 @@ def _read(
         entries = join_sheets(_read_grids(path, sheet, note), choice, note)
         panel = line_up(_of_chosen_assets(entries, choice, note), note)
         check(panel, choice, note)
-        _check_assets(panel, choice)
         return without_gaps(panel, note)
     except PriceFileError as error:
         raise PriceFileError(f"{path}: {error}") from None
@@ -86,16 +85,3 @@ def _of_chosen_assets(entries: pd.DataFrame, choice: Choice, warn: Warn) -> pd.D
         return entries
     warn(f"left out {listed(a for a in assets if a not in chosen)}, not named in --columns.")
     return entries[entries["asset"].isin(chosen)].reset_index(drop=True)
-
-
-def _check_assets(panel: Panel, choice: Choice) -> None:
-    assets = list(panel.values.columns)
-    if len(assets) < 2:
-        name = f" ({assets[0]})" if any(assets) else ""
-        raise PriceFileError(
-            f"it names {'one asset' if assets else 'no asset'}{name}. A portfolio needs two or "
-            "more: add a column for each, or name them with --columns."
-        )
-    fields = {field_of(asset) for asset in assets if not choice.has(asset)}
-    if {Field.OPEN, Field.HIGH, Field.LOW} <= fields and len(assets) < 8:
-        raise PriceFileError("it has one asset's open, high and low. Give each asset one column.")

@@ -84,7 +84,4 @@ def _one_asset_each(sheets: list[Sheet]) -> list[Sheet]:
     names = [name for sheet in sheets for name in sheet.assets]
     if all(names) and len(set(names)) == len(sheets):
         return sheets
-    # The titles are the assets' names, unless they are the fields of a single one.
-    if all(field_of(sheet.title) for sheet in sheets):
-        return sheets[:1]
     return [sheet._replace(entries=sheet.entries.assign(asset=sheet.title)) for sheet in sheets]

@@ -10,7 +10,7 @@ import pandas as pd
 from .date_columns import TOP, find_date_columns, has_dates_across, with_joined_dates
 from .dates import could_be_date
 from .errors import MIN_ROWS, PriceFileError, Warn
-from .grid import each, share
+from .grid import each, share, unmerged
 from .numbers import is_gap, is_number
 from .words import is_date_heading, is_ticker_heading
 
@@ -73,10 +73,8 @@ def find_table(grid: pd.DataFrame, sheet: str, warn: Warn) -> Table:
     long = any(map(is_ticker_heading, others[max(start - TOP, 0) : start].flat))
     labels = grid[dates[0]].to_numpy()
     if long and (labels[start:] == "").mean() > 0.4:
-        # A date that is merged over its assets' rows stands only in the first of them.
-        merged = (labels == "") & (np.arange(len(grid)) > start)
         grid = grid.copy()
-        grid[dates[0]] = grid[dates[0]].mask(merged).ffill()
+        grid.loc[grid.index[start:], dates[0]] = unmerged(grid[dates[0]].iloc[start:])
         labels = grid[dates[0]].to_numpy()
         dated = each(could_be_date, grid[dates[0]])
 

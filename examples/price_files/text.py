@@ -9,7 +9,7 @@ from itertools import chain, islice
 import charset_normalizer
 import pandas as pd
 
-from .dates import is_date
+from .dates import could_be_date, is_date
 from .errors import PriceFileError, Warn, check_cells
 from .grid import to_grid
 from .words import is_date_heading
@@ -30,6 +30,8 @@ def read_text(data: bytes, warn: Warn) -> pd.DataFrame:
     check_cells(lines + (0 if separator == " " else text.count(separator)), 0)
     rows = _rows(text, separator)
     opening = list(islice(rows, OPENING_ROWS))
+    if separator == " ":
+        _indent_headers(opening)
     if _has_row_names(opening):
         opening[0].insert(0, "")
     grid = to_grid(chain(opening, rows))
@@ -49,6 +51,17 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
             yield [" ".join(cell.split()) for cell in row]
     except csv.Error:
         raise PriceFileError(f"row {number + 1} has an endless cell. Check its quotes.") from None
+
+
+def _indent_headers(rows: list[list[str]]) -> None:
+    """Where spaces line the columns up, an empty heading over the dates leaves no cell."""
+    widths = [sum(map(bool, row)) for row in rows if row and could_be_date(row[0])]
+    width = max(set(widths), key=widths.count, default=0)
+    for row in filter(any, rows):
+        if sum(map(bool, row)) == width - 1 and not (
+            could_be_date(row[0]) or is_date_heading(row[0])
+        ):
+            row.insert(0, "")
 
 
 def _has_row_names(rows: list[list[str]]) -> bool:

@@ -34,7 +34,10 @@ FOR_PRICES = (Field.ADJUSTED, Field.CLOSE, Field.PRICE, Field.RETURN)
 FOR_RETURNS = (Field.RETURN, Field.ADJUSTED, Field.CLOSE, Field.PRICE)
 
 CURRENCIES = "USD|EUR|GBP|GBX|CHF|JPY|CNY|HKD|CAD|AUD|INR|BRL|PLN|SEK|NOK|DKK|CZK|RUB|TRY|KRW|MXN"
-UNIT = re.compile(rf"\s*[(\[](?:in )?(?:{CURRENCIES}|[$€£¥₹%])[)\]]$", re.IGNORECASE)
+SCALES = "k|mn?|bn|'?000s?|thousands|millions|shares"
+UNIT = re.compile(rf"\s*[(\[](?:in )?(?:{CURRENCIES}|{SCALES}|[$€£¥₹%])[)\]]$", re.IGNORECASE)
+# pandas reads a second column headed Close as Close.1.
+REPEAT = re.compile(r"(?<=[a-z])\.\d+$")
 # Words are parted by punctuation, or by a capital letter as in AdjClose.
 WORD = re.compile(r"[^\W_]+?(?:(?<=[a-z])(?=[A-Z])|(?=[A-Z][a-z])|(?![^\W_]))")
 LONGEST_FIELD = 4  # In words, as in "adjusted close price usd".
@@ -43,7 +46,7 @@ LONGEST_FIELD = 4  # In words, as in "adjusted close price usd".
 @lru_cache(maxsize=100_000)
 def key(heading: str) -> str:
     """Without case, accents, punctuation, a unit, or numbering as in ``4. close``."""
-    bare = re.sub(r"^\d\. ", "", UNIT.sub("", heading)).casefold().replace("ł", "l")
+    bare = re.sub(r"^\d\. ", "", REPEAT.sub("", UNIT.sub("", heading))).casefold().replace("ł", "l")
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", bare)))
 
 
@@ -57,7 +60,7 @@ DATE_WORDS = _keys(
     period periode periodo okres unix unixtime epoch ts opentime"""
 )
 TIME_WORDS = _keys("time zeit uhrzeit heure hora ora czas tijd время 时间")
-YEAR_WORDS = _keys("year yr yyyy jahr année an año ano anno rok jaar år год 年 年份")
+YEAR_WORDS = _keys("year yr yyyy fy fyear jahr année an año ano anno rok jaar år год 年 年份")
 MONTH_WORDS = _keys("month mon mo mm monat mois mes mese miesiąc maand månad месяц 月 月份")
 QUARTER_WORDS = _keys("quarter qtr q quartal trimestre kwartał kwartaal квартал")
 DAY_WORDS = _keys("day dd tag jour día giorno dzień dag день 日")
@@ -87,10 +90,10 @@ FIELD_WORDS = {
         retorno rendimento stopazwrotu доходность 收益率""",
     Field.OPEN: """open opening pxopen eröffnung eröffnungskurs erster ouverture ouv apertura
         abertura otwarcie öppning açılış открытие откр 开盘 开盘价 開盤價 始値 시가""",
-    Field.HIGH: """high pxhigh max hoch höchst tageshoch haut plushaut máximo máxima massimo
+    Field.HIGH: """high pxhigh askhi max hoch höchst tageshoch haut plushaut máximo máxima massimo
         najwyższy hoog högsta yüksek максимум макс 最高 最高价 最高價 高値 고가""",
-    Field.LOW: """low pxlow min tief tiefst tagestief bas plusbas mínimo mínima minimo najniższy
-        laag lägsta düşük минимум мин 最低 最低价 最低價 安値 저가""",
+    Field.LOW: """low pxlow bidlo min tief tiefst tagestief bas plusbas mínimo mínima minimo
+        najniższy laag lägsta düşük минимум мин 最低 最低价 最低價 安値 저가""",
     Field.VOLUME: """volume volumes pxvolume adjvolume totalvolume volumen wolumen volumi volym
         umsatz stücke obrót turnover hacim объём 成交量 成交额 出来高 거래량""",
     Field.OTHER: """vol bid ask pxbid pxask vwap change chg changepercent pctchange openint
@@ -116,6 +119,11 @@ def is_counter_heading(heading: str) -> bool:
 
 def is_ticker_heading(heading: str) -> bool:
     return key(heading) in TICKER_WORDS
+
+
+def could_be_ticker(heading: str) -> bool:
+    """``LOW`` and ``low`` could be Lowe's, but not ``Low``."""
+    return bool(re.fullmatch(r"[A-Z]{1,5}|[a-z]{1,5}", heading))
 
 
 def field_of(heading: str) -> Field | None:
