@@ -4,6 +4,7 @@ from functools import cache
 
 import cvxpy as cp
 import torch
+from registry import independent
 from skfolio.datasets import load_sp500_dataset
 
 import torch_composition as tc
@@ -23,7 +24,7 @@ def optimum(formula):
     return cp.Problem(cp.Minimize(risk), [cp.sum(weights) == 1]).solve(cp.CLARABEL)
 
 
-def train(make_risk, make_optimizer, batch_size, steps, decay=True):
+def train(make_risk, make_optimizer, batch_size, steps, decay=True, draw=independent):
     """The exact risk of equal weights, and of the result."""
     data = returns()
     weights = torch.full((20,), 1 / 20, dtype=torch.float64, requires_grad=True)
@@ -31,7 +32,7 @@ def train(make_risk, make_optimizer, batch_size, steps, decay=True):
     start = risk.evaluate([data]).item()
     optimizer = make_optimizer([weights], risk, prox=tc.prox.Simplex())
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - decay * step / steps)
-    for index in torch.randint(len(data), (steps, batch_size)):
+    for index in draw(len(data), steps, batch_size):
         optimizer.zero_grad()
         risk(data[index], index=index).backward()
         optimizer.step()

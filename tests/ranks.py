@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import gc
 import sys
 import traceback
 import warnings
@@ -223,6 +224,7 @@ def scenarios(folder):
 
 
 def main(rank, folder):
+    gc.freeze()  # As in conftest.py.
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     timeout = datetime.timedelta(seconds=120)

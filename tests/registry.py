@@ -2,8 +2,11 @@
 
 import copy
 import io
+import math
+from collections import namedtuple
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 
 import pytest
 import torch
@@ -173,13 +176,24 @@ def batch_index(step, size=BATCH):
     return torch.randint(SAMPLES, (size,), generator=torch.Generator().manual_seed(step))
 
 
+def independent(size, steps, batch_size):
+    """A row of indices for each step."""
+    return torch.randint(size, (steps, batch_size))
+
+
+def shuffled(size, steps, batch_size):
+    """The same from one epoch after another: a small batch is as biased, and a run less noisy."""
+    epochs = [torch.randperm(size) for _ in range(math.ceil(steps * batch_size / size))]
+    return torch.cat(epochs)[: steps * batch_size].view(steps, batch_size)
+
+
 class Run:
     """A model, a risk and an optimizer. The risk reaches the model only through a function."""
 
     def __init__(
         self, method, risk=mean_variance, model=mlp, dtype=torch.float64, params=None, **options
     ):
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)
         self.model = model().to(dtype)
         self.data = make_data(dtype)
         self.risk = risk(self.losses)
@@ -215,6 +229,16 @@ class Run:
         )
 
 
+Reference = namedtuple("Reference", ["everything", "outcome"])
+
+
+@cache
+def undisturbed(case, steps, dtype=torch.float64):
+    """A plain run, which many tests compare theirs with. ``case`` may be a method's name alone."""
+    run = Run(*CASES.get(case) or [BY_NAME[case]], dtype=dtype).train(steps)
+    return Reference(run.everything(), run.outcome())
+
+
 def leaves(tree):
     """Dicts in the order of their keys, and a checkpoint's packed part unpacked."""
     if isinstance(tree, dict):
@@ -231,9 +255,15 @@ def assert_same(first, second, tolerance=0.0):
     assert len(first) == len(second)
     for a, b in zip(first, second, strict=True):
         if isinstance(a, torch.Tensor):
-            torch.testing.assert_close(a, b, rtol=tolerance, atol=tolerance)
+            if not _identical(a, b):  # Which is far quicker to find out.
+                torch.testing.assert_close(a, b, rtol=tolerance, atol=tolerance)
         else:
             assert a == b
+
+
+def _identical(a, b):
+    plain = type(a) is type(b) and a.layout == b.layout == torch.strided
+    return plain and (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b)
 
 
 def through_a_file(state):

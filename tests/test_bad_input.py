@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from registry import BY_NAME, METHODS, RISKS, Run, assert_same, batch_index, methods
+from registry import BY_NAME, METHODS, RISKS, Run, assert_same, batch_index, methods, undisturbed
 from torch import nn
 
 import torch_composition as tc
@@ -18,7 +18,7 @@ def test_bad_settings_leave_the_objective_with_its_optimizer(method, options):
     run = Run(method).train(2)
     with pytest.raises(ERRORS, match=next(iter(options))):
         method(run.model.parameters(), run.risk, run.data, **options)
-    assert_same(run.train(2, 4).everything(), Run(method).train(4).everything())
+    assert_same(run.train(2, 4).everything(), undisturbed(method.name, 4).everything)
 
 
 class Breakable(tc.CompositionalObjective):
@@ -154,7 +154,7 @@ def test_the_average_is_for_reading(method):
     run = Run(method).train(3)
     with run.optimizer.averaged(), pytest.raises(RuntimeError, match="averaged"):
         run.optimizer.step()
-    assert_same(run.train(3, 5).everything(), Run(method).train(5).everything())
+    assert_same(run.train(3, 5).everything(), undisturbed(method.name, 5).everything)
 
 
 @methods("beta")

@@ -14,6 +14,7 @@ from registry import (
     methods,
     mlp,
     through_a_file,
+    undisturbed,
 )
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
@@ -39,7 +40,7 @@ def test_resuming_is_bit_identical(case, steps):
     saved = through_a_file(Run(*CASES[case]).train(steps).everything())
     untouched = copy.deepcopy(saved)
     run = resumed(saved, *CASES[case]).train(steps, 8)
-    assert_same(run.everything(), Run(*CASES[case]).train(8).everything())
+    assert_same(run.everything(), undisturbed(case, 8).everything)
     assert_same(saved, untouched)
 
 
@@ -141,7 +142,7 @@ def test_a_wrong_state_is_refused_before_anything_changes(method, problem):
     state, run = WRONG[problem](method), Run(method).train(3)
     with pytest.raises(ValueError, match=problem):
         run.optimizer.load_state_dict(state)
-    assert_same(run.train(3, 5).everything(), Run(method).train(5).everything())
+    assert_same(run.train(3, 5).everything(), undisturbed(method.name, 5).everything)
 
 
 def test_a_table_of_another_size_is_refused():

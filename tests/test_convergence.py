@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from registry import independent, shuffled
 
 import torch_composition as tc
 
@@ -18,9 +19,9 @@ def _float64():
     torch.set_default_dtype(torch.float32)
 
 
-def run(objective, optimizer, size, batch_size, steps, decay=False, **draws):
+def run(objective, optimizer, size, batch_size, steps, decay=False, order=independent, **draws):
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - decay * step / steps)
-    for index in torch.randint(size, (steps, batch_size)):
+    for index in order(size, steps, batch_size):
         optimizer.zero_grad()
         objective(index, index=index, **{name: draw() for name, draw in draws.items()}).backward()
         optimizer.step()
@@ -62,7 +63,7 @@ def test_a_maximum_of_expected_losses(method, outer):
     best = solve(cp.maximum(*(cp.sum_squares(a.numpy() @ u - t) / 200 for t in b.T.numpy())))
     objective = tc.CompositionalObjective(lambda i: ((a[i] @ x)[:, None] - b[i]).square(), outer)
     optimizer = method([x], objective, lr=0.1, dual_lr=0.3)
-    assert share_left(objective, optimizer, best, 200, 64, 2000) < 0.005
+    assert share_left(objective, optimizer, best, 200, 48, 900, order=shuffled) < 0.005
 
 
 @dual_methods
@@ -103,7 +104,7 @@ def test_three_layers(method, hinge):
         lambda y, i: torch.nn.functional.softplus(scales[i] * y + shifts[i]),
         outer=lambda y: y.logsumexp(0),
     )
-    assert share_left(objective, method([x], objective, lr=0.2), best, 200, 100, 1200) < 0.005
+    assert share_left(objective, method([x], objective, lr=0.2), best, 200, 100, 300) < 0.005
 
 
 @pytest.mark.parametrize(
@@ -136,7 +137,8 @@ def test_a_group_that_most_batches_lack(method, temperature):
         if temperature
         else method([x], objective, lr=0.03, dual_lr=0.1)
     )
-    assert share_left(objective, optimizer, best, 1000, 16, 4000, decay=temperature > 0) < 0.02
+    options = {"decay": temperature > 0, "order": shuffled}
+    assert share_left(objective, optimizer, best, 1000, 16, 1500, **options) < 0.02
 
 
 def test_nssd_finds_a_negative_slope_beyond_a_flat_stretch():
@@ -275,9 +277,9 @@ def test_partial_auc_reaches_the_full_batch_optimum():
     full.step(lambda: (full.zero_grad(), v := objective.eval()(features, label), v.backward())[1])
     best = objective.train().evaluate([(features, label)])
     x.detach().zero_()
-    optimizer = tc.SCGD([x], objective, 0.005, 0.1)
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / 2000)
-    for index in torch.randint(120, (2000, 8)):  # One batch in ten has no positive.
+    optimizer = tc.SCGD([x], objective, 0.01, 0.1)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / 750)
+    for index in shuffled(120, 750, 8):  # One batch in ten has no positive.
         optimizer.zero_grad()
         objective(features[index], label[index], index=index).backward()
         optimizer.step()

@@ -14,6 +14,7 @@ from registry import (
     keyed,
     mean_variance,
     methods,
+    undisturbed,
 )
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -49,17 +50,17 @@ def test_a_step_that_gradscaler_skips_leaves_no_trace(case):
         scaler.step(run.optimizer)
         scaler.update()
     assert scaler.get_scale() == 128
-    assert_same(run.everything(), Run(*CASES[case], dtype=torch.float32).train(4).everything())
+    assert_same(run.everything(), undisturbed(case, 4, torch.float32).everything)
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if not c.endswith(("semideviation", "formula"))])
 def test_unequal_micro_batches_commit_the_y_of_the_joined_batch(case):
-    run = Run(*CASES[case]).train(4)
+    run = Run(*CASES[case]).train(5)
     run.optimizer.zero_grad()
-    for index in batch_index(4).split([2, 6, 4]):
+    for index in batch_index(5).split([2, 6, 4]):
         (run.forward(index) * len(index) / 12).backward()
     run.optimizer.step()
-    assert_same(run.optimizer.estimate, Run(*CASES[case]).train(5).optimizer.estimate, 1e-12)
+    assert_same(run.optimizer.estimate, undisturbed(case, 6).outcome[1], 1e-12)
 
 
 def first_step(method, make_risk, losses):
@@ -142,7 +143,7 @@ def test_a_non_finite_batch_is_skipped(case, when, value):
     run = Run(*CASES[case]).train(when)
     with pytest.warns(RuntimeWarning, match="skipped"):
         run.spoiled_step(value)
-    assert_same(run.train(when, 6).everything(), Run(*CASES[case]).train(6).everything())
+    assert_same(run.train(when, 6).everything(), undisturbed(case, 6).everything)
 
 
 @pytest.fixture
@@ -152,7 +153,7 @@ def as_on_an_accelerator(monkeypatch):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_path_that_reads_no_value_agrees(case, as_on_an_accelerator):
-    expected = Run(*CASES[case]).train(6).outcome()
+    expected = undisturbed(case, 6).outcome
     as_on_an_accelerator()
     assert_same(Run(*CASES[case]).train(6).outcome(), expected, 1e-12)
 

@@ -5,6 +5,7 @@ from functools import cache, partial
 import cvxpy as cp
 import pytest
 from portfolios import optimum, returns, train
+from registry import shuffled
 
 import torch_composition as tc
 
@@ -42,15 +43,17 @@ def least_cvar():
 
 
 def test_scgd_solves_cvar():
-    assert share_left(least_cvar(), tc.CVaR, partial(tc.SCGD, lr=3e-4), 16, 10_000) <= 0.02
+    made = partial(tc.SCGD, lr=6e-4)
+    assert share_left(least_cvar(), tc.CVaR, made, 16, 2600, draw=shuffled) <= 0.02
 
 
 @pytest.mark.parametrize("method", [tc.SSD, tc.NSSD])
 def test_the_dual_methods_solve_cvar_and_the_entropic_risk(method):
     made = partial(method, lr=0.02)
-    assert share_left(least_cvar(), tc.CVaR, made, 64, 1500, decay=False) <= 0.02
+    assert share_left(least_cvar(), tc.CVaR, made, 64, 1040, decay=False, draw=shuffled) <= 0.02
+    best = least_entropic_risk()
     tuned = (
-        share_left(least_entropic_risk(), tc.EntropicRisk, partial(method, lr=lr), 64, 3000, False)
+        share_left(best, tc.EntropicRisk, partial(method, lr=lr), 64, 1560, False, shuffled)
         for lr in (0.02, 0.01, 0.005)
     )
     assert any(share <= 0.04 for share in tuned)  # Plain SGD keeps 12% at its best lr.
@@ -63,10 +66,12 @@ def test_vrscpg_solves_cvar_at_a_constant_lr():
 
 def test_scgd_solves_the_semideviation():
     best = optimum(lambda h, mean, n: mean + cp.norm(cp.pos(h - mean)) / n**0.5)
-    assert share_left(best, tc.MeanSemideviation, partial(tc.SCGD, lr=2e-3), 16, 10_000) <= 0.02
+    made = partial(tc.SCGD, lr=3e-3)
+    assert share_left(best, tc.MeanSemideviation, made, 16, 1560, draw=shuffled) <= 0.02
 
 
 def test_nssd_solves_the_semideviation_of_order_one():
     best = optimum(lambda h, mean, n: mean + cp.sum(cp.pos(h - mean)) / n)
     risk = partial(tc.MeanSemideviation, order=1)
-    assert share_left(best, risk, partial(tc.NSSD, lr=0.03), 16, 20_000, decay=False) <= 0.02
+    made = partial(tc.NSSD, lr=0.07)
+    assert share_left(best, risk, made, 128, 1500, decay=False, draw=shuffled) <= 0.02

@@ -6,7 +6,7 @@ import scipy.special
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from registry import assert_same
+from registry import assert_same, shuffled
 
 import torch_composition as tc
 
@@ -124,19 +124,22 @@ def test_weights_have_a_gradient(name):
     assert torch.autograd.gradcheck(lambda w: objective.eval()(v / 50, w, g), w)
 
 
-def mean_gradient(formula, data, batch_size, steps, beta="auto", method=tc.SCGD):
-    """The mean tracked gradient at a fixed point, its standard error, and the exact one."""
+def mean_gradient(formula, data, beta):
+    """The mean tracked gradient at a fixed point, its standard error, and the exact one.
+
+    The mean is over two whole epochs, which leave less noise than 1,000 independent batches do.
+    """
     x = torch.tensor([1.0, -0.5], dtype=torch.float64, requires_grad=True)
     objective = tc.Formula(lambda E, *batch: formula(E, x, *batch))
     (exact,) = torch.autograd.grad(objective.eval()(*data), x)
-    optimizer, found = method([x], objective.train(), 0.0, beta), []
-    for index in torch.randint(len(data[0]), (steps, batch_size)):
+    optimizer, found = tc.SCGD([x], objective.train(), 0.0, beta), []
+    for index in shuffled(400, 800, 2):
         optimizer.zero_grad()
         objective(*(column[index] for column in data)).backward()
         optimizer.step()
         found.append(x.grad.clone())
-    found = torch.stack(found[steps // 3 :])
-    return found.mean(0), found.std(0) / len(found) ** 0.5, exact
+    found = torch.stack(found[400:])
+    return found.mean(0), found.std(0) / 1000**0.5, exact
 
 
 def semideviation(E, x, a, key):
@@ -183,7 +186,7 @@ def tail_mean(E, x, a, key):
 def test_the_expected_gradient_at_batch_two_is_the_exact_one(formula, beta):
     key = torch.multinomial(torch.tensor([0.55, 0.35, 0.1]), 400, replacement=True)
     data = torch.rand(400, 2, dtype=torch.float64) * 3 + key[:, None] * torch.tensor([0.5, 0]), key
-    found, error, exact = mean_gradient(formula, data, 2, 1500, beta)
+    found, error, exact = mean_gradient(formula, data, beta)
     # The memory is some 50 batches, which leaves a few percent of the minibatch's bias of a half.
     assert ((found - exact).abs() <= 4 * error + 0.03 * exact.norm()).all()
     assert error.norm() < 0.12 * exact.norm()

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from registry import BY_NAME, CASES, Run, assert_same, batch_index, make_data
+from registry import BY_NAME, CASES, Run, assert_same, batch_index, make_data, undisturbed
 
 import torch_composition as tc
 
@@ -61,7 +61,7 @@ WEIGHABLE = [case for case in CASES if case.split("/")[1] not in ("keyed", "form
 def test_equal_weights_are_no_weights(case):
     method, risk = CASES[case]
     threes = weighted(risk, lambda x: torch.full_like(x[:, 0], 3.0))
-    assert_same(Run(method, threes).train(6).outcome(), Run(method, risk).train(6).outcome(), 1e-9)
+    assert_same(Run(method, threes).train(6).outcome(), undisturbed(case, 6).outcome, 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """A LightningModule around a Run. As a program, it trains with strategy="ddp" on loopback."""
 
+import gc
 import importlib
 import sys
 
@@ -57,6 +58,7 @@ def trainer(package="lightning.pytorch", **options):
 
 
 def main(folder):
+    gc.freeze()  # As in conftest.py.
     found = {}
     for name in DDP_METHODS:
         made = module(BY_NAME[name], risk=entropic)
