@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .._core import checks, device
-from .._core.autograd import flat_gradient, row_gradients
+from .._core.autograd import flat_gradient
 from .._core.isolation import isolated
-from .._core.means import Count, RunningMean, batch_mean, carrier, merge
+from .._core.means import Count, batch_mean, carrier, merge
 from .._core.sample import Call, Sample
 from ..objectives import exact
 from ..objectives.base import CompositionalObjective
@@ -21,6 +21,7 @@ from .base import Proposal, weighted
 from .ledger import Record
 from .protocols import Host
 from .reduced import VarianceReduced, relative
+from .running_jacobian import RunningJacobian
 from .side_pass import refuse_criterion
 
 
@@ -43,11 +44,14 @@ class Snapshot(VarianceReduced):
         slot: int,
         batches: Iterable[Any],
         every: int | None,
+        early: Sequence[int] = (),
     ) -> None:
         if not objective.runs_model:
             raise refuse_criterion(self.method)
         super().__init__(objective, host, slot, exact=True)
         self.batches, self.every = batches, every
+        if early:
+            self.state["early"] = list(early)  # Those still to come.
 
     @torch.no_grad()
     def initialize(self) -> None:
@@ -67,6 +71,8 @@ class Snapshot(VarianceReduced):
 
     def _adopt(self, snapshot: dict[str, Any]) -> None:
         self.state["snapshot"] = snapshot
+        if early := self.state.pop("early", [])[1:]:
+            self.state["early"] = early
         self.hold_parameters()
 
     def _current(self) -> dict[str, Any] | None:
@@ -147,54 +153,57 @@ class Snapshot(VarianceReduced):
         return Proposal(finite, commit, None if renewed is None else partial(self._adopt, renewed))
 
     def _measure(self) -> dict[str, Any] | None:
-        """Y and Z at the parameters, over all of ``batches``. None if they are not finite."""
-        params = self.host._trainable()
+        """The next snapshot, at the parameters. None if it is not finite."""
+        early = self.state.get("early")
+        # An early one may hold masked samples alone, whose log-mean is not finite.
+        return (self._measure_on(early[0]) if early else None) or self._measure_on(None)
+
+    def _measure_on(self, limit: int | None) -> dict[str, Any] | None:
+        """Y and Z over the first ``limit`` of ``batches``, or over all."""
         with isolated():
-            statistics = self._statistics(map(self.objective._draw, self._calls()))
-            mean, size, last = self._mean(statistics)
-        pooled = self.ranks.pool([mean], size, [last.log])
-        mean, size = (
-            pooled.means[0].to(device.at_least_float32(last.values.dtype)),
-            int(pooled.total),
-        )
+            statistics = self._statistics(self._samples(limit))
+        jacobian = RunningJacobian(self.host._trainable(), self._slope)
         with torch.enable_grad(), isolated():
-            # Z's rows can be huge and nearly cancel, as for a variance about a large mean. So the
-            # gradient at the snapshot gets a row of its own, and Z only carries changes of slope.
-            outer_slope = self.ranks.average(self._outer(mean, last)[1])
-            basis = torch.eye(mean.numel(), dtype=mean.dtype, device=mean.device)
-            cotangents = torch.cat([outer_slope.view(1, -1), basis])
-            rows = cotangents.new_zeros(len(cotangents), sum(p.numel() for p in params))
-            for number, call in enumerate(self._calls()):
-                sample = self._draw(call, statistics)
+            for number, drawn in enumerate(self._samples(limit)):
+                sample = self._lower(drawn, statistics)
                 self.means.require_plain_graph(sample.values, number)
-                carried = carrier(sample.values, mean, sample.log).flatten()
-                rows.add_(
-                    row_gradients(carried, params, cotangents), alpha=len(sample.values) / size
-                )
-        rows = self.ranks.sum(rows)
-        if not device.all_finite([mean, rows]):
+                jacobian.add(sample)
+        pooled = self.ranks.pool([jacobian.running.mean], jacobian.running.count, [sample.log])
+        dtype, size = device.at_least_float32(sample.values.dtype), int(pooled.total)
+        mean = pooled.means[0].to(dtype)
+        rows = self.ranks.sum(jacobian.share(mean, size))
+        outer_slope = self.ranks.average(self._slope(mean, sample))
+        # Z's rows may nearly cancel here. So this is kept, and Z only carries changes of slope.
+        gradient = outer_slope.flatten().to(rows.dtype) @ rows
+        if not device.all_finite([mean, gradient, rows]):
             return None
         return {
             "mean": mean,
             "slope": outer_slope,
-            "gradient": rows[0],
-            "jacobian": rows[1:],
+            "gradient": gradient.to(dtype),
+            "jacobian": rows.to(dtype),
             "size": size,
             "age": 0,
             "layout": self.layout(),
             "statistics": statistics,
         }
 
-    def _mean(self, statistics: list[Statistic] | None) -> tuple[Tensor, int, Sample]:
-        running = RunningMean()
-        for call in self._calls():
-            sample = self._draw(call, statistics)
-            if len(sample.values):
-                running.add(sample.values, sample.log)
-        return running.mean, running.count, sample
+    def _slope(self, mean: Tensor, sample: Sample) -> Tensor:
+        with torch.enable_grad(), isolated():
+            return self._outer(mean.to(device.at_least_float32(sample.values.dtype)), sample)[1]
 
-    def _calls(self) -> Iterator[Call]:
-        return self.objective._calls(self.batches, self.host._trainable()[0].device)
+    def _samples(self, limit: int | None) -> Iterator[Sample]:
+        """What the first ``limit`` batches give, of those that a mask has not emptied."""
+        calls = self.objective._calls(self.batches, self.host._trainable()[0].device)
+        found = 0
+        for drawn in map(self.objective._draw, calls):
+            if len(drawn.values):
+                found += 1
+                yield drawn
+            if found == limit:
+                return
+        if not found:
+            raise ValueError("batches gave no losses. Pass data that the mask leaves something of.")
 
     def _statistics(self, samples: Iterable[Sample]) -> list[Statistic] | None:
         """The exact ones over all ranks, if ``g`` depends on them."""

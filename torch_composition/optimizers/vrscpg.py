@@ -1,6 +1,6 @@
 """The variance-reduced stochastic compositional proximal gradient method."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,17 +23,22 @@ class VRSCPG(ProximalOptimizer):
         x ← prox(x − α Jᵀ ∇f(y))
 
     A step costs two forward and two backward passes. From time to time, ``step`` goes over
-    ``batches`` twice to renew the snapshot. The first step takes the first snapshot, and is itself
-    a plain minibatch step, unless you call ``initialize``. It keeps two copies of the parameters,
-    and one more for each component of ``g``. This is the VRSC-PG baseline of Zhang and Xiao,
-    "A Composite Randomized Incremental Gradient Method".
+    ``batches`` to renew the snapshot: once, or twice for ``CVaR``. The first step takes the first
+    snapshot, and is itself a plain minibatch step, unless you call ``initialize``. It keeps two
+    copies of the parameters, and one more for each component of ``g``. This is the VRSC-PG baseline
+    of Zhang and Xiao, "A Composite Randomized Incremental Gradient Method".
 
     Args:
         params: As for ``SCGD``, like ``objective``, ``prox`` and ``process_group``.
         lr: ``α``.
         batches: The whole training set, or this rank's share, as a DataLoader or a list. Each
             batch must hold the objective's arguments, and is moved to the parameters' device.
-        snapshot_every: Steps between snapshots. By default, one epoch's worth.
+        snapshot_every: Steps between snapshots. By default, enough to draw as many samples as the
+            last one covered.
+        early_snapshots: How many of ``batches`` each of the first snapshots covers, such as
+            ``(4, 16, 64)``; later ones cover all. Far from the optimum, a part of a large data set
+            serves as well. They take the first batches, on each rank, so shuffle the data. A
+            checkpoint holds those that are still to come.
 
     Example:
         >>> data, x = torch.randn(100, 3), torch.zeros(3, requires_grad=True)
@@ -51,6 +56,7 @@ class VRSCPG(ProximalOptimizer):
         batches: Iterable[Any],
         snapshot_every: int | None = None,
         *,
+        early_snapshots: Sequence[int] = (),
         prox: Prox | None = None,
         process_group: Any = None,
     ) -> None:
@@ -62,7 +68,13 @@ class VRSCPG(ProximalOptimizer):
             )
         if snapshot_every is not None:
             snapshot_every = checks.count("snapshot_every", snapshot_every)
-        estimator = partial(Snapshot, batches=batches, every=snapshot_every)
+        if isinstance(early_snapshots, (str, bytes)) or not isinstance(early_snapshots, Sequence):
+            raise TypeError(
+                f"early_snapshots must be a list or a tuple, got {early_snapshots!r}. Pass a "
+                "number of batches for each early snapshot, such as (4, 16, 64)."
+            )
+        early = [checks.count("each of early_snapshots", count) for count in early_snapshots]
+        estimator = partial(Snapshot, batches=batches, every=snapshot_every, early=early)
         self._attach(objective, process_group, estimator)
 
     def initialize(self) -> None:
