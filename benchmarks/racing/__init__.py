@@ -1,1 +1,1 @@
-"""The parts of time_to_gap.py."""
+"""The parts of scale.py and time_to_gap.py."""

@@ -1,16 +1,32 @@
-"""Long-only portfolio problems, in percent, with an optimum that is certified by duality."""
+"""Long-only portfolio problems, with returns in percent."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from skfolio.datasets import load_sp500_dataset
 from torch import Tensor
 
-import torch_composition as tc
+from .risks import Array, CVaR, Entropic, MeanVariance, Risk
 
-RISK_AVERSION, TEMPERATURE = 0.5, 1.0
+RISKS: dict[str, Risk] = {
+    "mean-variance": MeanVariance(0.5),
+    "mild-entropic": Entropic(2.0),
+    "entropic": Entropic(1.0),
+    "cvar": CVaR(0.05),
+}
+FREEDOM = 5  # Student's t then has a kurtosis of 9, near that of daily stock returns.
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The rows are in random order, so that a slice of them is a random batch."""
+
+    returns: Array
+    risk: Risk
+
+    def start(self) -> Array:
+        return np.full(self.returns.shape[1], 1 / self.returns.shape[1])
 
 
 def sp500() -> Tensor:
@@ -30,36 +46,21 @@ def synthetic(rows: int, assets: int = 500) -> Tensor:
     return (normal(rows, assets) * sizes).addmm_(normal(rows, 10), loadings).add_(means)
 
 
-DATA: dict[str, Callable[[], Tensor]] = {
-    "sp500": sp500,
-    "5000x500": lambda: synthetic(5_000),
-    "50000x500": lambda: synthetic(50_000),
-}
-RISKS = ("mean-variance", "entropic")
+def heavy_tailed(rows: int, assets: int = 200) -> Array:
+    """The same factor model with a random scale for each scenario: a multivariate t, in float32.
 
-
-@dataclass
-class Problem:
-    returns: Tensor
-    risk_name: str
-
-    def start(self) -> Tensor:
-        return torch.full_like(self.returns[0], 1 / self.returns.shape[1])
-
-    def risk(self, weights: Tensor) -> tc.CompositionalObjective:
-        if self.risk_name == "entropic":
-            return tc.EntropicRisk(lambda rows: -(rows @ weights), TEMPERATURE)
-        return tc.MeanVariance(lambda rows: -(rows @ weights), RISK_AVERSION)
-
-    def of_losses(self, losses: Tensor, correction: int = 0) -> Tensor:
-        if self.risk_name == "entropic":
-            return TEMPERATURE * ((losses / TEMPERATURE).logsumexp(0) - math.log(len(losses)))
-        return losses.mean() + RISK_AVERSION * losses.var(correction=correction)
-
-    def value(self, weights: Tensor) -> float:
-        return self.of_losses(-(self.returns @ weights.detach())).item()
-
-    def value_and_gradient(self, weights: Tensor) -> tuple[float, Tensor]:
-        weights = weights.detach().requires_grad_()
-        value = self.of_losses(-(self.returns @ weights))
-        return value.item(), torch.autograd.grad(value, weights)[0]
+    A smaller set is the start of a larger one.
+    """
+    model, noise, factors, scales = np.random.default_rng(0).spawn(4)
+    loadings = 0.3 * model.standard_normal((10, assets))
+    loadings[0] += 1
+    means = 0.05 + 0.03 * model.standard_normal(assets)
+    sizes = 1.5 * np.exp(0.3 * model.standard_normal(assets))
+    returns = np.empty((rows, assets), np.float32)
+    for block in np.split(returns, range(2048, rows, 2048)):
+        noise.standard_normal(dtype=np.float32, out=block)
+        block *= sizes
+        block += factors.standard_normal((len(block), 10)) @ loadings
+        block *= np.sqrt((FREEDOM - 2) / scales.chisquare(FREEDOM, (len(block), 1)))
+        block += means
+    return returns
