@@ -1,6 +1,7 @@
 """C-SAGA's estimator: a table of each sample's last value and Jacobian."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -16,8 +17,10 @@ from .base import Proposal, refuse, weighted
 from .ledger import Record
 from .per_sample import PerSampleGradients, differentiated
 from .protocols import Host
-from .reduced import VarianceReduced, relative
+from .reduced import VarianceReduced, relative, weighted_back
 from .table import Rows, Table
+
+FEW_COLUMNS = 2  # Up to here, a backward pass for each costs less than a Jacobian-vector product.
 
 
 class Reading(NamedTuple):
@@ -109,7 +112,11 @@ class Saga(VarianceReduced):
 
     def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
         sample = self._lower(drawn)
-        values, log, has_weights = sample.values, sample.log, sample.weights is not None
+        values, log, has_weights = (
+            weighted_back(sample, call),
+            sample.log,
+            sample.weights is not None,
+        )
         self.means.require_plain_graph(values, self.state["steps"])
         here = batch_mean(values.detach(), log)
         self._check_shape(here, record)
@@ -117,7 +124,7 @@ class Saga(VarianceReduced):
         table, means = self._table("samples", log), [here]
         if table is not None:
             checks.same_shape(here.flatten(), table.state["sums"][0])
-            recalled = table.recall(batch[0])
+            recalled = table.recall(batch[0], call.importance)
             means += [recalled.values, recalled.known]
         pooled = self.ranks.pool(means, len(values), [log, False, False][: len(means)])
         earlier = [each.levels[0] for each in record.follows]
@@ -262,11 +269,13 @@ class Saga(VarianceReduced):
 
 def _slopes(values: Tensor, losses: Tensor) -> Tensor:
     """Each row's derivative in its own loss."""
-    try:
-        return directional_derivative(values, [losses], [torch.ones_like(losses)])
-    except RuntimeError:  # Compiled code has no second derivative.
-        columns = [flat_gradient(each.sum(), [losses], retain=True) for each in values.unbind(1)]
-        return torch.stack(columns, 1)
+    if values.shape[1] > FEW_COLUMNS:
+        with suppress(RuntimeError):  # Compiled code has no second derivative.
+            return directional_derivative(values, [losses], [torch.ones_like(losses)])
+    basis = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
+    return torch.stack(
+        [flat_gradient(values, [losses], e.expand_as(values), True) for e in basis], 1
+    )
 
 
 def _require_descent(values: Tensor, losses: Tensor) -> None:
