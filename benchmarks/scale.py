@@ -69,22 +69,22 @@ def main() -> None:
         parser.error("--scenarios must be at least 1000")
     if "disk" in arguments.storage and not hasattr(os, "posix_fadvise"):
         parser.error("--storage disk needs posix_fadvise, which this system lacks")
-    saved, smaller = race.Saved(arguments.settings), None
+    saved = race.Saved(arguments.settings)
     with tempfile.TemporaryDirectory() as folder:
         for rows in sorted(arguments.scenarios):
             returns, file = heavy_tailed(rows), Path(folder, "returns.npy")
             if not arguments.tune_only:
                 np.save(file, returns)
+            other = max(set(arguments.scenarios) - {rows}, default=None)
             limit = arguments.limit * max(LEAST_LIMIT, rows / 1e6)
             for name in arguments.risk:
                 problem = Problem(returns, RISKS[name])
-                contest = race.Race(f"{rows}/{name}", problem, saved, limit, f"{smaller}/{name}")
+                contest = race.Race(f"{rows}/{name}", problem, saved, limit, f"{other}/{name}")
                 for each in contenders(problem.risk, large=True):
                     contest.tune(each)
                 if not arguments.tune_only:
                     race.use_threads(arguments.threads)
                     report(contest, file, arguments)
-            smaller = rows
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="+", choices=list(DATA), default=["sp500"])
     race.add_options(parser, ["mean-variance", "entropic", "cvar"], cvxpy_limit=30)
-    parser.set_defaults(limit=1.0)
+    parser.set_defaults(limit=0.5)
     arguments = parser.parse_args()
     saved = race.Saved(arguments.settings)
     for data in arguments.data:

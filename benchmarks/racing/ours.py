@@ -1,5 +1,7 @@
 """The library's optimizers, in the ordinary training loop."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,9 @@ from .problems import Problem
 from .risks import Array, CVaR, Entropic
 from .timing import Report
 
-SNAPSHOT_ROWS = 16_384  # In each of VRSCPG's batches.
+Batches = Iterator[tuple[Any, Tensor | None]]  # The rows, and their index.
+
+PART_ROWS = 16_384  # In each batch of a pass over all the data.
 GROWTH = 4  # From one early snapshot to the next.
 SIMPLEX = tc.prox.Simplex()
 
@@ -35,6 +39,7 @@ class _Portfolio:
     def __init__(self, problem: Problem) -> None:
         self.returns, self.evaluations = problem.returns, 0
         self.weights = torch.tensor(problem.start().astype(self.returns.dtype), requires_grad=True)
+        self.parts = np.array_split(self.returns, max(1, round(len(self.returns) / PART_ROWS)))
         self.risk: tc.Risk
         if isinstance(problem.risk, CVaR):
             self.risk = tc.CVaR(self.losses, problem.risk.tail)
@@ -47,11 +52,24 @@ class _Portfolio:
         self.evaluations += len(rows)
         return _Losses.apply(rows, self.weights)
 
-    def in_slices(self, batch: int, seed: int, indexed: bool = False) -> Any:
+    def in_slices(self, batch: int, seed: int, indexed: bool = False) -> Batches:
         for part in slices(len(self.returns), batch, seed):
             yield self.returns[part], torch.arange(part.start, part.stop) if indexed else None
 
-    def train(self, optimizer: Any, batches: Any, report: Report, recency: float) -> None:
+    def draws(self, batch: int, seed: int, rescore: int | None) -> Batches:
+        """Slices, or a ``RiskSampler``'s rows, all of which it scores every ``rescore`` steps."""
+        if rescore is None:
+            yield from self.in_slices(batch, seed)
+            return
+        sampler = tc.RiskSampler(self.risk, len(self.returns), batch, seed=seed)
+        stream = itertools.chain.from_iterable(itertools.repeat(sampler))
+        while True:
+            sampler.score(self.parts)
+            for drawn in itertools.islice(stream, rescore):
+                index = np.fromiter(drawn, np.int64, batch)
+                yield self.returns.take(index, 0), torch.from_numpy(index)
+
+    def train(self, optimizer: Any, batches: Batches, report: Report, recency: float) -> None:
         """The answer is the same average as SGD's."""
         weights = self.weights.detach().numpy()
         average = weights.astype(np.float64)
@@ -64,11 +82,17 @@ class _Portfolio:
 
 
 def scgd(
-    problem: Problem, report: Report, seed: int, batch: int, lr: float, recency: float
+    problem: Problem,
+    report: Report,
+    seed: int,
+    batch: int,
+    lr: float,
+    recency: float,
+    rescore: int | None = None,
 ) -> None:
     own = _Portfolio(problem)
     optimizer = tc.SCGD([own.weights], own.risk, lr, prox=SIMPLEX)
-    own.train(optimizer, own.in_slices(batch, seed), report, recency)
+    own.train(optimizer, own.draws(batch, seed, rescore), report, recency)
 
 
 def csaga(
@@ -79,7 +103,7 @@ def csaga(
     own.risk.loss_fn = lambda rows: -(rows @ own.weights)
     optimizer = tc.CSAGA([own.weights], own.risk, lr, len(own.returns), prox=SIMPLEX)
 
-    def batches() -> Any:
+    def batches() -> Batches:
         for rows, index in own.in_slices(batch, seed, indexed=True):
             own.evaluations += len(rows)
             yield torch.from_numpy(rows), index
@@ -96,11 +120,11 @@ def vrscpg(
     recency: float,
     every: int,
     first: int | None = None,
+    rescore: int | None = None,
 ) -> None:
     """The first snapshot covers ``first`` batches, or all. Early ones stop short of half."""
     own = _Portfolio(problem)
-    batches = np.array_split(own.returns, max(1, round(len(own.returns) / SNAPSHOT_ROWS)))
-    batches = [batches[i] for i in np.random.default_rng([seed, 1]).permutation(len(batches))]
+    batches = [own.parts[i] for i in np.random.default_rng([seed, 1]).permutation(len(own.parts))]
     early = []
     while first is not None and 2 * first < len(batches):
         early.append(first)
@@ -109,4 +133,4 @@ def vrscpg(
         [own.weights], own.risk, lr, batches, every, early_snapshots=early, prox=SIMPLEX
     )
     optimizer.initialize()
-    own.train(optimizer, own.in_slices(batch, seed), report, recency)
+    own.train(optimizer, own.draws(batch, seed, rescore), report, recency)

@@ -34,7 +34,7 @@ def add_options(parser: argparse.ArgumentParser, risks: Sequence[str], cvxpy_lim
     add("--tune-only", action="store_true", help="save the settings, and don't race")
     add("--clock", choices=("wall", "cpu"), default="wall", help="tuning always uses cpu")
     add("--threads", type=int, default=1, help="for the race; tuning uses one")
-    add("--limit", type=positive, default=2.0, help="seconds for a stochastic run in tuning")
+    add("--limit", type=positive, default=1.5, help="seconds for a stochastic run in tuning")
     add("--cvxpy-limit", type=float, default=cvxpy_limit, help="seconds for cvxpy; 0 skips it")
 
 
@@ -109,6 +109,8 @@ class Race:
                 if coarser is None or coarser["cost"] is not None:
                     similar = self.saved.entries.get(f"{self.like}/{contender.name}/{label}")
                     starts = [each["setting"] for each in (similar, coarser) if each]
+                    if coarser and "batch" in (setting := coarser["setting"]):
+                        starts.append(setting | {"batch": 8 * setting["batch"]})  # For less noise.
                     entry = self._tuned(contender, target, starts or [contender.start])
                 self.saved.put(key, entry)
                 print(f"  tuned {contender.name} to {label}: {entry}", flush=True)
@@ -158,7 +160,8 @@ class Race:
         def trial(setting: Setting, seed: int, cutoff: float) -> Arrival:
             key = repr(setting), SEEDS[0] if full else seed
             if key not in results:
-                expected = cutoff if cutoff < limit else 8 * rows if full else limit / 16
+                first = 8 * rows if full else limit / 8
+                expected = cutoff if results and (cutoff < limit or not full) else first
                 run = self._run(contender, setting, seed, self.problem)
                 results[key] = arrival(run, self.judge, target, cutoff, expected, CLOCKS[clock])
             return results[key]

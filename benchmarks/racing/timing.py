@@ -24,7 +24,7 @@ CLOCKS: dict[str, Clock] = {
     "evaluations": float,
 }
 RESOLUTION = 1.05  # The time between two answers that are kept.
-BETWEEN_CHECKS = 1.5
+BETWEEN_CHECKS = 2
 
 
 class Arrival(NamedTuple):

@@ -15,6 +15,7 @@ LADDERS = {
     "lr": (2, 0.0),
     "batch": (2, 16),
     "every": (2, 1),
+    "rescore": (2, 1),
     "first": (2, 1),
     "recency": (3, 1),
     "rise": (2, 0.0),
@@ -24,8 +25,9 @@ LADDERS = {
 JOINT_MOVES = ({"batch": 1, "lr": 1}, {"batch": 1, "every": -1})
 # A neighbour must be better by these shares, or timing noise would keep the search going.
 GAIN, GAIN_IN_GAP = 0.03, 0.3
-# After a move of every knob, a method that is this many times short of its target is given up.
+# A method that is this many times short of its target gets one round, of its main knobs alone.
 HOPELESS = 5
+MAIN_KNOBS = ({"lr"}, {"batch"}, {"every"}, {"rescore"}, {"smoothing"})
 
 
 def tuned(
@@ -58,6 +60,8 @@ def tuned(
     while moved:
         moved = False
         for move in _moves(best):
+            if record.left > HOPELESS * target and set(move) not in MAIN_KNOBS:
+                continue
             while improves(_neighbour(best, move)):
                 moved = True
         if record.left > HOPELESS * target:

@@ -20,7 +20,7 @@ from ..reductions.base import Statistic
 from .base import Proposal, weighted
 from .ledger import Record
 from .protocols import Host
-from .reduced import VarianceReduced, relative
+from .reduced import VarianceReduced, relative, weighted_back
 from .running_jacobian import RunningJacobian
 from .side_pass import refuse_criterion
 
@@ -96,7 +96,8 @@ class Snapshot(VarianceReduced):
         sample = self._lower(drawn, statistics)
         log, has_weights = sample.log, sample.weights is not None
         self.means.require_plain_graph(sample.values, self.state["steps"])
-        means = [batch_mean(s.values.detach(), log) for s in (sample, prepared) if s is not None]
+        values = [weighted_back(s, call) for s in (sample, prepared) if s is not None]
+        means = [batch_mean(each.detach(), log) for each in values]
         self._check_shape(means[0], record)
         pooled = self.ranks.pool(means, len(sample.values), [log] * len(means))
         reading = Reading(means[0], list(pooled.means), pooled.total, log, has_weights)
@@ -107,14 +108,14 @@ class Snapshot(VarianceReduced):
         if snapshot is not None:
             # The graph refers to the parameters themselves, so they must hold the snapshot again.
             with self.side.at(self.points()):
-                carried = carrier(prepared.values, y, log)
+                carried = carrier(values[1], y, log)
                 stored = flat_gradient(carried, self.host._trainable(), outer_slope)
             factor = relative(outer_slope, snapshot["mean"], y) if log else outer_slope
             change = (factor - snapshot["slope"]).flatten().to(snapshot["jacobian"].dtype)
             correction = snapshot["gradient"] - stored + (change @ snapshot["jacobian"])
         record.may_hide_nan = has_weights or log
         record.levels.append(reading._replace(y=y))
-        value = self._direct(value, outer_slope, carrier(sample.values, y, log), correction)
+        value = self._direct(value, outer_slope, carrier(values[0], y, log), correction)
         return weighted(value, pooled.weight)
 
     def _joined(self, readings: list[Reading]) -> Tensor:
