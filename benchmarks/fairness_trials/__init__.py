@@ -1,0 +1,1 @@
+"""The runs and the search of fairness_frontier.py."""

@@ -1,0 +1,1 @@
+"""The data, penalties and outputs of fairness.py."""
