@@ -29,7 +29,7 @@ except ModuleNotFoundError as missing:
 
 SEEDS = range(5)
 # A line between far points overstates a convex frontier's cost, so the baselines get more.
-FINE_STRENGTHS = (0.3, 0.55, 1.0, 1.4, 2.0, 3.0, 5.5, 10.0, 17.0, 30.0, 100.0)
+FINE_STRENGTHS = (0.3, 0.55, 1.0, 1.4, 2.0, 3.0, 5.5, 10.0, 17.0, 30.0, 100.0, 300.0)
 
 
 def final_results(runs: Runs, recipe: Recipe) -> list[list[Result]]:
