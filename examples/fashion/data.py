@@ -7,7 +7,7 @@ from lightning.pytorch import LightningDataModule
 from sklearn.datasets import load_digits
 from torch import Tensor
 from torch.nn.functional import interpolate
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, RandomSampler, Sampler, TensorDataset, WeightedRandomSampler
 
 from .files import IMAGE_SIZE, NUM_CLASSES, DataError, Labelled, read_fashion_mnist
 
@@ -31,6 +31,7 @@ class ImbalancedImages(LightningDataModule):
         dataset: "digits" is scikit-learn's small set, which needs no files.
         batch_size: Images in a training batch.
         rare_fraction: The share of each even class that is kept for training.
+        balanced: Draw every class equally often, with replacement. An epoch keeps its length.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class ImbalancedImages(LightningDataModule):
         dataset: Literal["fashion", "digits"] = "fashion",
         batch_size: int = 32,
         rare_fraction: float = 0.05,
+        balanced: bool = False,
     ) -> None:
         super().__init__()
         if batch_size < 1:
@@ -47,20 +49,27 @@ class ImbalancedImages(LightningDataModule):
             raise DataError(f"rare_fraction must be above 0 and at most 1, got {rare_fraction}.")
         if dataset == "digits" and folder is not None:
             raise DataError("The digits come with scikit-learn. Leave out the folder.")
-        self.batch_size = batch_size
+        self.batch_size, self.balanced = batch_size, balanced
         train, test = _read_digits() if dataset == "digits" else read_fashion_mnist(folder)
         validation, train = _take(train, [HELD_OUT_FRACTION] * NUM_CLASSES)
         train, _ = _take(train, [1 if label % 2 else rare_fraction for label in range(NUM_CLASSES)])
         self.splits = Splits(*(_scaled(part) for part in (train, validation, test)))
 
     def train_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
-        return DataLoader(_with_groups(self.splits.train), self.batch_size, shuffle=True)
+        order = sampler(self.splits.train.labels, self.balanced)
+        return DataLoader(_with_groups(self.splits.train), self.batch_size, sampler=order)
 
     def val_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
         return DataLoader(_with_groups(self.splits.validation), EVALUATION_BATCH_SIZE)
 
     def test_dataloader(self) -> DataLoader[tuple[Tensor, ...]]:
         return DataLoader(_with_groups(self.splits.test), EVALUATION_BATCH_SIZE)
+
+
+def sampler(labels: Tensor, balanced: bool) -> Sampler[int]:
+    if not balanced:
+        return RandomSampler(range(len(labels)))
+    return WeightedRandomSampler((1 / labels.bincount())[labels].tolist(), len(labels))
 
 
 def _read_digits() -> tuple[Labelled, Labelled]:

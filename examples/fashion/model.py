@@ -13,7 +13,7 @@ from torch.optim.lr_scheduler import CosineAnnealingLR
 import torch_composition as tc
 
 from .files import NUM_CLASSES
-from .methods import LossFn, MeanLoss, PlainAdamW, TrackedAdamW, TrackedOptimizer
+from .methods import GroupDRO, LossFn, MeanLoss, PlainAdamW, TrackedAdamW, TrackedOptimizer
 
 # Every run is scored on this one objective, whatever it was trained on.
 SCORE_TEMPERATURE = 0.1
@@ -61,7 +61,7 @@ class Classifier(LightningModule):
 
     def __init__(
         self,
-        objective: Callable[[LossFn], tc.CompositionalObjective | MeanLoss],
+        objective: Callable[[LossFn], tc.CompositionalObjective | MeanLoss | GroupDRO],
         optimizer: Callable[[Iterable, nn.Module], Optimizer],
     ) -> None:
         super().__init__()
@@ -90,10 +90,10 @@ class Classifier(LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_train_start(self) -> None:
-        if isinstance(self.objective, MeanLoss):
+        if isinstance(self.objective, MeanLoss | GroupDRO):
             data = self.trainer.datamodule  # type: ignore[attr-defined]
-            self.objective.weigh_classes(data.splits.train.labels)
-        if isinstance(self.trainer.optimizers[0], PlainAdamW):
+            self.objective.weigh_classes(data.splits.train.labels, data.balanced)
+        elif isinstance(self.trainer.optimizers[0], PlainAdamW):
             self.objective.eval()  # This is how to ask a risk for its minibatch value.
 
     def validation_step(self, batch: list[Tensor]) -> None:

@@ -1,0 +1,1 @@
+"""The training runs and the search of imbalance.py."""
