@@ -1,7 +1,7 @@
 """Train the CNN with one method, in a plain loop, and score it."""
 
 import time
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from fashion.data import EVALUATION_BATCH_SIZE, ImbalancedImages, sampler
@@ -18,37 +18,47 @@ Settings = dict[str, float]
 
 
 class Method(NamedTuple):
-    """``own`` is the objective's setting, where the search starts it."""
 
     objective: type[MeanLoss | GroupDRO | tc.WorstGroup]
-    own: Settings
+    own: Settings  # The objective's setting, with the value at which the search starts.
     tracked: bool = False
     balanced: bool = False
+    beta: float | Literal["auto"] = "auto"
+    cooling: bool = False  # The temperature falls as 1 / step, and ends at its setting.
 
 
+TRACKED = Method(tc.WorstGroup, {"temperature": 0.1}, tracked=True)
 METHODS = {
     "mean loss": Method(MeanLoss, {}),
     "class reweighting": Method(MeanLoss, {"reweighting": 1.0}),
     "minibatch risk": Method(tc.WorstGroup, {"temperature": 0.1}),
-    "group DRO": Method(GroupDRO, {"step_size": 0.01}, balanced=True),
-    "tracked risk": Method(tc.WorstGroup, {"temperature": 0.1}, tracked=True),
+    "group DRO": Method(GroupDRO, {"step_size": 0.01}),
+    "tracked risk": TRACKED,
+    "group DRO, balanced": Method(GroupDRO, {"step_size": 0.01}, balanced=True),
+    "tracked risk, balanced": TRACKED._replace(balanced=True),
+}
+# Group DRO's weights are a softmax of the class losses summed over the whole run. That is a memory
+# of the whole run, and a temperature that falls as 1 / step. These give the tracked risk each one.
+VARIANTS = {
+    "long memory": TRACKED._replace(beta=0.002),
+    "falling temperature": TRACKED._replace(cooling=True),
+    "both": TRACKED._replace(beta=0.002, cooling=True),
 }
 
 
 def build(
     method: Method, settings: Settings, network: SmallCNN, labels: Tensor
 ) -> tuple[nn.Module, Optimizer]:
+    lr, weight_decay = settings["lr"], settings["weight_decay"]
     own = {name: settings[name] for name in method.own}
-    if method.objective is tc.WorstGroup:
-        risk = tc.WorstGroup(network.sample_losses, num_groups=NUM_CLASSES, **own)
-        objective = risk.train(method.tracked)
-    else:
-        objective = method.objective(network.sample_losses, **own)
-        objective.weigh_classes(labels, method.balanced)
-    optimizer = TrackedAdamW if method.tracked else PlainAdamW
-    return objective, optimizer(
-        network.parameters(), objective, settings["lr"], weight_decay=settings["weight_decay"]
-    )
+    if method.objective is not tc.WorstGroup:
+        loss = method.objective(network.sample_losses, **own)
+        loss.weigh_classes(labels, method.balanced)
+        return loss, PlainAdamW(network.parameters(), loss, lr, weight_decay)
+    risk = tc.WorstGroup(network.sample_losses, num_groups=NUM_CLASSES, **own)
+    if not method.tracked:
+        return risk.eval(), PlainAdamW(network.parameters(), risk, lr, weight_decay)
+    return risk, TrackedAdamW(network.parameters(), risk, lr, method.beta, weight_decay)
 
 
 def train(
@@ -65,7 +75,9 @@ def train(
         rows for _ in range(epochs) for rows in torch.tensor(list(order)).split(data.batch_size)
     ]
     schedule = CosineAnnealingLR(optimizer, len(batches))
-    for rows in batches:
+    for step, rows in enumerate(batches, 1):
+        if method.cooling:
+            objective.temperature = settings["temperature"] * len(batches) / step
         optimizer.zero_grad()
         objective(images[rows], labels[rows], labels[rows]).backward()
         optimizer.step()

@@ -8,7 +8,7 @@ model:
   optimizer:
     class_path: fashion.methods.PlainAdamW
     init_args:
-      lr: 0.00612
-      weight_decay: 0.00982
+      lr: 0.008
+      weight_decay: 0.141
 trainer:
   callbacks: []  # Nothing is tracked, so there is no tracking error.

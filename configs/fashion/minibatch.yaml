@@ -5,11 +5,11 @@ model:
     class_path: torch_composition.WorstGroup
     init_args:
       num_groups: 10
-      temperature: 0.0829
+      temperature: 0.1
   optimizer:
     class_path: fashion.methods.PlainAdamW
     init_args:
-      lr: 0.00218
-      weight_decay: 0.0229
+      lr: 0.002
+      weight_decay: 0.025
 trainer:
   callbacks: []  # Nothing is tracked, so there is no tracking error.

@@ -4,11 +4,11 @@ model:
   objective:
     class_path: fashion.methods.MeanLoss
     init_args:
-      reweighting: 1.22
+      reweighting: 1.44
   optimizer:
     class_path: fashion.methods.PlainAdamW
     init_args:
-      lr: 0.00222
-      weight_decay: 0.0066
+      lr: 0.004
+      weight_decay: 0.025
 trainer:
   callbacks: []  # Nothing is tracked, so there is no tracking error.

@@ -5,16 +5,15 @@ model:
     class_path: torch_composition.WorstGroup
     init_args:
       num_groups: 10
-      temperature: 0.0889
+      temperature: 0.173
   optimizer:
     class_path: torch_composition.Tracked
     init_args:
       optimizer:
         class_path: torch.optim.AdamW
         init_args:
-          lr: 0.00146
-          weight_decay: 0.194
-      beta: 0.195
+          lr: 0.00238
+          weight_decay: 0.1
 trainer:
   callbacks:
     - class_path: torch_composition.lightning.TrackingErrorCallback
