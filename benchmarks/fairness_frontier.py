@@ -1,6 +1,6 @@
 """Tune each fairness penalty on Adult, then compare their frontiers over five new seeds.
 
-    python benchmarks/fairness_frontier.py parity-decisions --plot docs/images/fairness.png
+python benchmarks/fairness_frontier.py parity-decisions --plot docs/images/fairness.png
 """
 
 import argparse
@@ -91,7 +91,7 @@ def report(runs: Runs, steps: int, path: Path | None) -> None:
     for name, comparison in (("held-out", held_out), ("training", training)):
         print(f"\nCost in cross-entropy (and points of accuracy), on the {name} people:\n")
         print(cost_table(comparison), ratio_row(comparison), sep="\n")
-    print("\n| Held out | cross-entropy | accuracy | violation | noise | smallest group's | decisions |")
+    print("\n| Held out | entropy | accuracy | violation | noise | smallest group's | decisions |")
     print(row(UNPENALISED, mean(held_out.unpenalised)))
     for method, curve in held_out.curves.items():
         strengths = STRENGTHS if method == TRACKED else FINE_STRENGTHS

@@ -23,7 +23,7 @@ try:
     from hedging.market import TEST_PATHS, TEST_SEED, Problem
     from hedging.methods import LARGE_BATCH, LEARNT, PLAIN, STEPS, TRACKED, train
 except ModuleNotFoundError as missing:
-    sys.exit(f"{missing}. Install the hedging extra: see docs/hedging.md")
+    sys.exit(f"{missing}. Install the 'hedging' extra: pip install '.[hedging]'")
 
 Rungs = tuple[int, ...]
 Row = tuple[str, int]  # A method and a batch size.

@@ -7,6 +7,7 @@ of losses evaluated. Every method is tuned by the same search, and then timed on
 import argparse
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -15,10 +16,11 @@ try:
     from racing import race
     from racing.contenders import contenders
     from racing.problems import RISKS, Problem, sp500, synthetic
+    from torch import Tensor
 except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
-DATA = {
+DATA: dict[str, Callable[[], Tensor]] = {
     "sp500": sp500,
     "5000x500": partial(synthetic, 5_000),
     "50000x500": partial(synthetic, 50_000),

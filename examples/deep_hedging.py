@@ -19,10 +19,7 @@ try:
     from hedging.methods import LARGE_BATCH, LEARNT, PLAIN, STEPS, TRACKED, train
     from hedging.plot import Outcome, plot
 except ModuleNotFoundError as missing:
-    sys.exit(
-        f"{missing}. Install the hedging extra and pfhedge, from the checkout: "
-        "pip install '.[hedging]' && pip install --no-deps pfhedge==0.23.0"
-    )
+    sys.exit(f"{missing}. Install the hedging extra, from the checkout: pip install '.[hedging]'")
 
 # What benchmarks/hedging_tails.py finds for the default flags.
 LR = {PLAIN: 0.01, LEARNT: 0.01, TRACKED: 0.01}

@@ -11,7 +11,6 @@ import argparse
 import math
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 try:
     import torch
@@ -48,7 +47,9 @@ def main(argv: Sequence[str] | None = None) -> Comparison:
                 seeds.append(measure(model(held_out.features), held_out, criterion))
         m = mean(seeds)
         if not math.isfinite(m.cross_entropy):
-            raise Diverged(f"{method} diverged at strength {strength:g}. Lower --lr or --strengths.")
+            raise Diverged(
+                f"{method} diverged at strength {strength:g}. Lower --lr or --strengths."
+            )
         print(
             f"{method:12}{strength:9g}{m.cross_entropy:15.4f}{m.accuracy:10.1%}"
             f"{100 * m.violation:11.1f}{100 * m.noise:7.1f}",
@@ -92,7 +93,9 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     default, defaults = "default: %(default)s", Recipe._field_defaults
     tuned = "default: as tuned at the default batch size and steps"
     parser.add_argument("--criterion", choices=CRITERIA, default="parity-decisions", help=default)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="default: all")
+    parser.add_argument(
+        "--methods", nargs="+", choices=METHODS, default=METHODS, help="default: all"
+    )
     parser.add_argument(
         "--strengths", nargs="+", type=float, default=STRENGTHS, metavar="X", help=default
     )
@@ -109,7 +112,9 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     if min(args.seeds, args.batch_size, args.steps) < 1:
         parser.error("--seeds, --batch-size and --steps must be at least 1.")
     if not all(0 < strength < math.inf for strength in args.strengths):
-        parser.error("--strengths must be finite and above 0. A run with no penalty is always made.")
+        parser.error(
+            "--strengths must be finite and above 0. A run with no penalty is always made."
+        )
     if args.lr is not None and not 0 < args.lr < math.inf:
         parser.error("--lr must be finite and above 0.")
     args.strengths, args.methods = sorted(set(args.strengths)), list(dict.fromkeys(args.methods))

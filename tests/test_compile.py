@@ -95,7 +95,9 @@ def test_a_closed_form_agrees_with_autograd_after_a_weighted_batch(kind):
     def train(risk_class):
         def risk(loss_fn):
             weights = iter([torch.linspace(0, 5, 12)])
-            return risk_class(lambda *batch: tc.Sample(loss_fn(*batch), weights=next(weights, None)))
+            return risk_class(
+                lambda *batch: tc.Sample(loss_fn(*batch), weights=next(weights, None))
+            )
 
         return Run(BY_NAME["SCGD"], risk).train(5).outcome()
 

@@ -1,13 +1,16 @@
-"""The deep hedging example and its benchmark. They need pfhedge, and fail without it."""
+"""The deep hedging example and its benchmark."""
 
 import copy
 import runpy
 import sys
 from pathlib import Path
 
+import pytest
+
+pytest.importorskip("pfhedge", reason="pip install --no-deps pfhedge")
+
 import deep_hedging
 import hedging_tails
-import pytest
 import torch
 from hedging.criterion import RiskCriterion
 from hedging.market import FEATURES, TEST_SEED, Problem, network_hedger

@@ -1,14 +1,14 @@
 """Train the CNN with one method, in a plain loop, and score it."""
 
 import time
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from fashion.data import EVALUATION_BATCH_SIZE, ImbalancedImages, sampler
 from fashion.files import NUM_CLASSES, Labelled
 from fashion.methods import GroupDRO, MeanLoss, PlainAdamW, TrackedAdamW
 from fashion.model import SmallCNN, scores
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
@@ -18,7 +18,6 @@ Settings = dict[str, float]
 
 
 class Method(NamedTuple):
-
     objective: type[MeanLoss | GroupDRO | tc.WorstGroup]
     own: Settings  # The objective's setting, with the value at which the search starts.
     tracked: bool = False
@@ -48,11 +47,11 @@ VARIANTS = {
 
 def build(
     method: Method, settings: Settings, network: SmallCNN, labels: Tensor
-) -> tuple[nn.Module, Optimizer]:
+) -> tuple[Any, Optimizer]:
     lr, weight_decay = settings["lr"], settings["weight_decay"]
-    own = {name: settings[name] for name in method.own}
+    own: dict[str, Any] = {name: settings[name] for name in method.own}
     if method.objective is not tc.WorstGroup:
-        loss = method.objective(network.sample_losses, **own)
+        loss: Any = method.objective(network.sample_losses, **own)
         loss.weigh_classes(labels, method.balanced)
         return loss, PlainAdamW(network.parameters(), loss, lr, weight_decay)
     risk = tc.WorstGroup(network.sample_losses, num_groups=NUM_CLASSES, **own)

@@ -52,7 +52,7 @@ def judge(problem: Problem, optimum: Optimum) -> Callable[[Array], float]:
     def left(weights: Array) -> float:
         weights = _feasible(weights)
         if isinstance(risk, MeanVariance):
-            value = (risk.aversion * covariance @ weights - mean) @ weights
+            value = float((risk.aversion * covariance @ weights - mean) @ weights)
         else:
             value = risk.value(losses_of(problem.returns, weights))
         return float(

@@ -73,13 +73,8 @@ class Race:
     def __init__(
         self, name: str, problem: Problem, saved: Saved, limit: float, like: str | None = None
     ) -> None:
-        self.name, self.problem, self.saved, self.limit, self.like = (
-            name,
-            problem,
-            saved,
-            limit,
-            like,
-        )
+        self.name, self.problem, self.saved = name, problem, saved
+        self.limit, self.like = limit, like
         use_threads(1)
         guess = saved.entries.get(f"{name}/optimum")
         found = optimum.certified(problem, self._guess() if guess is None else np.array(guess))
@@ -153,7 +148,8 @@ class Race:
 
     def _tuned(self, contender: Contender, target: float, starts: list[Setting]) -> dict[str, Any]:
         """A full-batch peer's cost is its passes, which are free of timing noise."""
-        rows, results = len(self.problem.returns), {}
+        rows = len(self.problem.returns)
+        results: dict[tuple[str, int], Arrival] = {}
         full = contender.full_batch
         clock, limit = ("evaluations", MOST_PASSES * rows) if full else ("cpu", self.limit)
 

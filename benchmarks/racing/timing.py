@@ -49,7 +49,7 @@ def arrival(
     """Judging takes a pass over the data, so it starts at ``expected`` and bisects back."""
     kept: list[tuple[Arrival, Array]] = []
     found = Arrival(math.inf, math.inf)
-    cost, steps, check = 0.0, 0, min(expected, limit)
+    cost, steps, check, resumed = 0.0, 0, min(expected, limit), 0.0
 
     def settle() -> bool:
         nonlocal found

@@ -23,7 +23,7 @@ MEASUREMENTS = 50
 
 @dataclass(frozen=True)
 class RiskMeasure:
-    build: Callable[..., tc.CompositionalObjective]
+    build: Callable[..., tc.Risk]
     parameter_name: str
     default: float
     methods: tuple[str, ...] = METHODS
@@ -54,7 +54,7 @@ class Problem:
     risk_name: str
     parameter: float
 
-    def risk(self, weights: Tensor) -> tc.CompositionalObjective:
+    def risk(self, weights: Tensor) -> tc.Risk:
         return RISKS[self.risk_name].build(lambda returns: -returns @ weights, self.parameter)
 
     def objective(self, weights: Tensor) -> float:

@@ -34,7 +34,9 @@ class Measures(NamedTuple):
     accuracy: float
     violation: float  # The root mean square, over the groups, of their rate minus everyone's.
     decision_violation: float  # The same for the decisions, whatever the criterion counts.
-    noise: float  # The violation that sampling these people would show if the true rates were equal.
+    noise: (
+        float  # The violation that sampling these people would show if the true rates were equal.
+    )
     smallest_noise: float  # The same, from the smallest group alone.
     rates: tuple[float, ...]
 

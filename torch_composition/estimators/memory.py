@@ -83,14 +83,12 @@ def _averaged(old: Averages, values: Sequence[Number], rate: float) -> Averages:
         last, total = value, total + _finite_or(value, 0.0)
     # A block with no scatter, as when no sample reached a tail, says nothing of the drift.
     news = _finite_or(changes / (changes + TINY), 0.0)
-    fast, slow, scatter = (
-        _finite_or(average + news * share * (fresh - average), fresh + 0 * last)
-        for average, fresh, share in (
-            (fast, total / BLOCK, rate),
-            (slow, total / BLOCK, rate / 2),
-            (scatter, changes / BLOCK, rate),
-        )
-    )
+
+    def moved(average: Any, fresh: Any, share: float) -> Any:
+        return _finite_or(average + news * share * (fresh - average), fresh + 0 * last)
+
+    fast, slow = moved(fast, total / BLOCK, rate), moved(slow, total / BLOCK, rate / 2)
+    scatter = moved(scatter, changes / BLOCK, rate)
     return fast, slow, scatter, last, _finite_or(news * abs(fast - slow) / (scatter + TINY), 0.0)
 
 
@@ -117,7 +115,7 @@ def _allowed_to_tails(memory: Memory, tails: list[Averages]) -> Number:
     return 1 / (device.least(_largest(moves)[0] / HEADWAY, 1.0) ** 4 + TINY)
 
 
-def _largest(numbers: list[Any]) -> tuple[Number, int]:
+def _largest(numbers: list[Any]) -> tuple[Any, int]:
     """The largest of floats or of vectors' entries, and how many there are."""
     vectors = [number for number in numbers if isinstance(number, Tensor)]
     if not vectors:

@@ -29,7 +29,7 @@ def undisturbed() -> Iterator[None]:
 
 
 def whole(batches: Iterable[Any]) -> Iterable[Any]:
-    """``batches``, or all of its data set where it would give only this rank's share, or the tail."""
+    """``batches``, or all of its data set where it would give only a rank's share or the tail."""
     if isinstance(batches, DataLoader) and isinstance(batches.batch_sampler, RiskSampler):
         size, count = batches.batch_sampler.batch_size, batches.batch_sampler.num_samples
         return DataLoader(

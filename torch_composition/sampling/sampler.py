@@ -74,7 +74,7 @@ class RiskSampler(Sampler[list[int]]):
         self._ranks = Ranks(process_group)
         self._last: tuple[Any, Tensor] | None = None  # The last call's index, and its weights.
         self.batches_given = 0
-        before = self._risk._sampler
+        before: Any = self._risk._sampler
         saved = self._risk._sampler_state if before is None else before._save()
         if saved is not None and (before is None or before.num_samples == num_samples):
             self._check_state(saved)
@@ -185,7 +185,8 @@ class RiskSampler(Sampler[list[int]]):
         if importance is None or losses is None or not value.requires_grad:
             return
         self._stream.used, self._last = used, (call.sample_index, importance)
-        batch, scales = (used - 1) // self.batch_size, []
+        batch = (used - 1) // self.batch_size
+        scales: list[Tensor] = []
 
         def report(slopes: Tensor) -> None:
             # Some methods take derivatives of their own, in passes that don't start at the value.

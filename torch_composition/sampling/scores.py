@@ -14,7 +14,7 @@ FADE = 0.5
 class Draws(NamedTuple):
     """Batches, in tensors of shape ``(batches, ranks, batch size)``."""
 
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]
     importance: Tensor  # 1 / (n p), which makes a mean over the draws one over the data.
 
 
