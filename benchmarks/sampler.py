@@ -1,92 +1,96 @@
-"""RiskSampler: the samples that it needs for a given gap, and its own cost on large data."""
+"""Tail risks at a small batch, with and without RiskSampler, and its cost on large data."""
 
 import argparse
 import itertools
-import math
 import statistics
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
+from pathlib import Path
+from typing import NamedTuple
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
 try:
     import torch
+    from allocation import exact
+    from allocation.methods import PLAIN_SGD, RISKS, Problem, set_up, shuffled_batches
     from racing.problems import sp500
     from torch import Tensor
     from torch.utils._pytree import tree_leaves
-    from torch.utils.data import BatchSampler, RandomSampler
 
     import torch_composition as tc
 except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
+
+class Row(NamedTuple):
+    risk: str
+    method: str
+    evaluations: int
+    batch_size: int
+
+
 TUNING_SEEDS, SEEDS = (100, 101), range(5)
-RISKS = {"entropic": tc.EntropicRisk, "cvar": tc.CVaR}
-# A risk, a method, a budget of loss evaluations, and a batch size.
 ROWS = [
-    ("entropic", "SCGD", 24_000, 32),
-    ("entropic", "SCGD", 128_000, 128),
-    ("entropic", "CSAGA", 128_000, 128),
-    ("cvar", "SCGD", 128_000, 128),
+    Row("entropic", "SCGD", 24_000, 32),
+    Row("entropic", "SCGD", 128_000, 128),
+    Row("entropic", "CSAGA", 128_000, 128),
+    Row("cvar", "SCGD", 128_000, 128),
+    Row("spectral", "SCGD", 48_000, 16),
+    Row("spectral-power", "SCGD", 48_000, 16),
+    Row("evar", "SCGD", 48_000, 16),
+    Row("evar", "SCGD", 320_000, 16),
 ]
 returns = cache(sp500)
 
 
-def passes(batches: object) -> Iterator[list[int]]:
-    return itertools.chain.from_iterable(itertools.repeat(batches))  # type: ignore[arg-type]
+def passes(batches: Iterable[list[int]]) -> Iterator[list[int]]:
+    return itertools.chain.from_iterable(itertools.repeat(batches))
 
 
 @cache
 def optimum(risk: str) -> float:
-    import cvxpy as cp
-
-    data = returns().numpy()
-    weights, threshold = cp.Variable(data.shape[1], nonneg=True), cp.Variable()
-    values = {
-        "entropic": cp.log_sum_exp(-data @ weights) - math.log(len(data)),
-        "cvar": threshold + cp.mean(cp.pos(-data @ weights - threshold)) / 0.05,
-    }
-    return cp.Problem(cp.Minimize(values[risk]), [cp.sum(weights) == 1]).solve(cp.CLARABEL)
+    return exact.optimum(risk, RISKS[risk].default, returns().numpy())[0]
 
 
 @cache
-def gap_left(row: tuple[str, str, int, int], sampled: bool, rung: int, seed: int) -> float:
+def gap_left(row: Row, sampled: bool, rung: int, seed: int) -> float:
     """``lr`` starts at ``10^(rung / 2)``, and falls linearly to zero."""
-    (name, method, budget, batch_size), data = row, returns()
-    weights = torch.full_like(data[0], 1 / data.shape[1]).requires_grad_()
-    risk = RISKS[name](lambda rows: -rows @ weights)
-    further = {"num_samples": len(data)} if method == "CSAGA" else {}
-    optimizer = getattr(tc, method)([weights], risk, 0.0, prox=tc.prox.Simplex(), **further)
-    shuffled = RandomSampler(range(len(data)), generator=torch.Generator().manual_seed(seed))
-    batches: object = BatchSampler(shuffled, batch_size, drop_last=True)
+    data, steps = returns(), row.evaluations // row.batch_size
+    problem = Problem(data, row.risk, RISKS[row.risk].default)
+    weights = problem.equal_weights().requires_grad_()
+    risk, start = problem.risk(weights), problem.objective(weights)
+    scheduler = set_up(row.method, weights, risk, 10 ** (rung / 2), len(data), steps)
+    batches: Iterable[Tensor] = shuffled_batches(len(data), row.batch_size, steps, seed)
     if sampled:
-        batches = tc.RiskSampler(risk, len(data), batch_size, seed=seed)
-    start, steps = risk.evaluate([data]).item(), budget // batch_size
-    for step, index in enumerate(map(torch.tensor, itertools.islice(passes(batches), steps))):
-        optimizer.param_groups[0]["lr"] = 10 ** (rung / 2) * (1 - step / steps)
-        optimizer.zero_grad()
+        sampler = tc.RiskSampler(risk, len(data), row.batch_size, seed=seed)
+        batches = map(torch.tensor, passes(sampler))
+    for index in itertools.islice(batches, steps):
+        scheduler.optimizer.zero_grad()
         risk(data[index], index=index).backward()
-        optimizer.step()
-    return (risk.evaluate([data]).item() - optimum(name)) / (start - optimum(name))
+        scheduler.optimizer.step()
+        scheduler.step()
+    return (problem.objective(weights) - optimum(row.risk)) / (start - optimum(row.risk))
 
 
-def tuned(row: tuple[str, str, int, int], sampled: bool) -> str:
+def tuned(row: Row, sampled: bool) -> str:
     def mean(rung: int) -> float:
         return statistics.mean(gap_left(row, sampled, rung, seed) for seed in TUNING_SEEDS)
 
-    rung = -5 if sampled else -6
+    rung = -6 if sampled else -7
     while (best := min((rung, rung - 1, rung + 1), key=mean)) != rung:
         rung = best
     gaps = [100 * gap_left(row, sampled, rung, seed) for seed in SEEDS]
     return f"{statistics.median(gaps):.2g}% ({max(gaps):.2g}%)"
 
 
-def measure_gaps() -> None:
-    print("| Risk | Method | Loss evaluations | Batch | Shuffled | RiskSampler |")
-    for row in ROWS:
-        print(
-            "|", " | ".join([*map(str, row), tuned(row, False), tuned(row, True)]), "|", flush=True
-        )
+def measure_gaps(numbers: Sequence[int]) -> None:
+    print("| Risk | Method | Loss evaluations | Batch | Plain SGD | Shuffled | RiskSampler |")
+    for row in (ROWS[number - 1] for number in numbers):
+        plain = tuned(row._replace(method=PLAIN_SGD), False)
+        cells = [*map(str, row), plain, tuned(row, False), tuned(row, True)]
+        print("|", " | ".join(cells), "|", flush=True)
 
 
 def seconds_a_step(size: int, sampled: bool) -> tuple[float, int]:
@@ -118,13 +122,16 @@ def measure_cost() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parts = {"gaps": measure_gaps, "cost": measure_cost}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=parts, help="by default, both")
-    chosen = parser.parse_args(argv).part
+    every = range(1, len(ROWS) + 1)
+    parser.add_argument("--rows", nargs="+", type=int, choices=every, default=every)
+    parser.add_argument("--cost", action="store_true", help="measure the sampler's cost instead")
+    arguments = parser.parse_args(argv)
     torch.set_num_threads(1)
-    for name in [chosen] if chosen else parts:
-        parts[name]()
+    if arguments.cost:
+        measure_cost()
+    else:
+        measure_gaps(arguments.rows)
 
 
 if __name__ == "__main__":

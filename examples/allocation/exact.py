@@ -23,11 +23,18 @@ def optimum(
     unit = float(np.abs(data).mean()) or 1.0
     data = data / unit
 
-    if risk_name == "spectral":
-        value, solution = _spectral_optimum(parameter, data)
+    periods, assets = data.shape
+    if risk_name in ("spectral", "spectral-power"):
+        # The spectrum's area over each period's place in the order.
+        levels = np.linspace(0, 1, periods + 1)
+        exponential, power = (
+            np.exp(parameter * (levels[1:] - 1)),
+            np.diff(levels ** (parameter + 1)),
+        )
+        shares = exponential if risk_name == "spectral" else power
+        value, solution = _spectral_optimum(shares / shares.sum(), data)
         return unit * value, solution
 
-    periods, assets = data.shape
     weights = cp.Variable(assets, nonneg=True)
     losses = -data @ weights
     # With cp.sum(losses) / periods in its place, cvxpy would build a dense problem.
@@ -62,16 +69,14 @@ def optimum(
 
 
 def _spectral_optimum(
-    aversion: float, data: NDArray[np.float64]
+    shares: NDArray[np.float64], data: NDArray[np.float64]
 ) -> tuple[float, NDArray[np.float64]]:
     """By Lemaréchal, Nemirovskii and Nesterov's level method.
 
     One linear program would need a variable for each pair of periods. But the risk is the largest
     of one linear function for each order of the periods, and a few orders settle the optimum.
     """
-    periods, assets = data.shape
-    shares = np.exp(aversion * np.linspace(-1, 0, periods + 1)[1:])
-    shares /= shares.sum()
+    assets = data.shape[1]
     weights = cp.Variable(assets, nonneg=True)
     invested = cp.sum(weights) == 1
     point = solution = np.full(assets, 1 / assets)

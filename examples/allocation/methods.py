@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -29,6 +29,13 @@ class RiskMeasure:
     methods: tuple[str, ...] = METHODS
 
 
+def _spectral(spectrum: Literal["exponential", "power"]) -> RiskMeasure:
+    def build(loss_fn: Callable[..., Tensor], aversion: float) -> tc.Risk:
+        return tc.SpectralRisk(loss_fn, spectrum, aversion)
+
+    return RiskMeasure(build, "risk aversion", 10.0, AVERAGING)
+
+
 RISKS = {
     "entropic": RiskMeasure(tc.EntropicRisk, "temperature", 1.0),
     "mean-variance": RiskMeasure(tc.MeanVariance, "risk aversion", 0.5),
@@ -37,12 +44,8 @@ RISKS = {
     "semideviation": RiskMeasure(tc.MeanSemideviation, "risk aversion", 1.0, AVERAGING),
     "cvar": RiskMeasure(tc.CVaR, "tail fraction", 0.05, AVERAGING),
     "evar": RiskMeasure(tc.EVaR, "tail fraction", 0.05, AVERAGING),
-    "spectral": RiskMeasure(
-        lambda loss_fn, aversion: tc.SpectralRisk(loss_fn, "exponential", aversion),
-        "risk aversion",
-        10.0,
-        AVERAGING,
-    ),
+    "spectral": _spectral("exponential"),
+    "spectral-power": _spectral("power"),
 }
 
 
