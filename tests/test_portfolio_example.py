@@ -56,6 +56,12 @@ def test_cvxpy_minimises_the_risk_that_the_library_evaluates(name, unit):
         assert problem.objective(weights.lerp(corner, 0.01)) >= value - 1e-6 * abs(value)
 
 
+def test_the_spectral_optimum_is_found_where_the_last_level_sets_are_thin():
+    problem = Problem(percent(load_sp500_dataset()), "spectral", 10.0)
+    value, weights = optimum("spectral", 10.0, problem.returns)
+    assert problem.objective(torch.tensor(weights)) == pytest.approx(value, rel=1e-6)
+
+
 def test_scgd_beats_plain_sgd_on_the_default_problem():
     defaults = portfolio.parse_arguments([])
     problem = Problem(percent(load_sp500_dataset()), defaults.risk, defaults.parameter)

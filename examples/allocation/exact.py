@@ -1,6 +1,7 @@
 """The exact long-only portfolio for each risk, from cvxpy, which holds all the data at once."""
 
 import warnings
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -89,10 +90,13 @@ def _spectral_optimum(
         bound = _solve(cp.Problem(cp.Minimize(cp.max(model)), [invested]))
         if best - bound <= CUT_TOLERANCE:
             return best, solution
-        level = model <= (best + bound) / 2
-        _solve(cp.Problem(cp.Minimize(cp.norm(weights - solution)), [invested, level]))
-        point = np.asarray(weights.value).clip(min=0)
-        point /= point.sum()
+        point, level = np.asarray(weights.value), model <= (best + bound) / 2
+        # The projection only picks the next cut. Where the level set is too thin, the model's
+        # own minimum serves.
+        with suppress(cp.SolverError):
+            _solve(cp.Problem(cp.Minimize(cp.norm(weights - solution)), [invested, level]))
+            point = np.asarray(weights.value)
+        point = point.clip(min=0) / point.clip(min=0).sum()
     raise cp.SolverError("cvxpy could not solve this problem to full accuracy.")
 
 

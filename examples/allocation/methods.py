@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -154,7 +155,10 @@ def tune(problem: Problem, method: str, batches: Tensor, on_trial: Callable[[Run
     runs: dict[int, Run] = {}
     rung = 0
     for _ in range(MAX_TRIALS):
-        runs[rung] = train(problem, method, middle * LR_FACTOR**rung, batches)
+        with warnings.catch_warnings():
+            # The ladder tries step sizes that are too large, and their results say so.
+            warnings.filterwarnings("ignore", ".* has had almost no gradient")
+            runs[rung] = train(problem, method, middle * LR_FACTOR**rung, batches)
         on_trial(runs[rung])
         best = min(runs, key=lambda tried: runs[tried].objective)
         # If no run has beaten equal weights, they all diverged, and their order means nothing.
