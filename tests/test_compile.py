@@ -50,11 +50,13 @@ def test_a_whole_step_is_compiled_once(backend, risk):
         run.optimizer.step()
 
     # The automatic beta first changes after 20 steps, and later ones must not compile again.
-    for number in range(45):
+    betas = set()
+    for number in range(60):
         with torch.compiler.set_stance("fail_on_recompile" if number else "default"):
             step(*(column[batch_index(number)] for column in run.data))
-    assert run.optimizer.param_groups[0]["beta"] < 1
-    assert_same(run.outcome(), Run(BY_NAME["SCGD-auto"], risk, lr=1e-4).train(45).outcome(), 1e-12)
+        betas.add(run.optimizer.param_groups[0]["beta"])
+    assert len(betas) > 1
+    assert_same(run.outcome(), Run(BY_NAME["SCGD-auto"], risk, lr=1e-4).train(60).outcome(), 1e-12)
 
 
 def test_the_profiler_sees_the_step():

@@ -1,8 +1,7 @@
-"""The deep-learning examples and their benchmark, on the digits and on small idx files."""
+"""The deep-learning examples, on the digits and on small idx files."""
 
 import csv
 import gzip
-import json
 import math
 import pydoc
 import runpy
@@ -13,7 +12,6 @@ from urllib.error import URLError
 
 import custom_objective
 import fashion_mnist
-import imbalance
 import pytest
 import regression
 import torch
@@ -29,7 +27,7 @@ import torch_composition as tc
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = ROOT / "configs" / "fashion"
-METHOD_CONFIGS = ("mean", "reweighted", "minibatch", "tracked")
+METHOD_CONFIGS = ("mean", "reweighted", "minibatch", "group_dro", "tracked")
 DOWNLOADER = "torchvision.datasets.mnist.download_and_extract_archive"
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"
 
@@ -259,11 +257,19 @@ trainer:
 }
 
 
+RELEASED_SETTINGS = {
+    "reweighted": "objective.reweighting=1.22 optimizer.lr=0.00222 optimizer.weight_decay=0.0066",
+    "tracked": "objective.temperature=0.0889 optimizer.lr=0.00146 optimizer.weight_decay=0.194 "
+    "optimizer.beta=0.195",
+}
+
+
 @pytest.mark.parametrize("name", RELEASED_CONFIGS)
 def test_a_copy_of_a_released_config_trains_the_same_network(name):
     Path("copy.yaml").write_text(RELEASED_CONFIGS[name])
     released = fit(flags=["--config=copy.yaml", "--data.dataset=digits"]).model.network
-    current = fit(name).model.network
+    flags = [f"--model.{setting}" for setting in RELEASED_SETTINGS[name].split()]
+    current = fit(name, flags=[*flags, "--data.dataset=digits"]).model.network
     torch.testing.assert_close(released.state_dict(), current.state_dict(), rtol=0, atol=0)
 
 
@@ -421,58 +427,6 @@ def test_the_plot_shows_the_history(tmp_path, noise, lines):
     (axes,) = plot_tracking_error(history, tmp_path / "plot.png").axes
     assert len(axes.lines) == lines
     assert axes.lines[0].get_xydata().tolist() == [[2, 0.5], [4, 0.25]]
-
-
-def test_every_method_tries_the_same_learning_rates_and_weight_decays():
-    tried = {
-        tuple((each["lr"], each["weight_decay"]) for each in imbalance.candidates(method, 8))
-        for method in imbalance.SEARCHED
-    }
-    assert [len(set(points)) for points in tried] == [8]
-
-
-def test_the_search_picks_by_validation_alone(digits, monkeypatch):
-    monkeypatch.setattr(imbalance, "train", lambda settings, *_: settings)
-
-    def score(settings, split):
-        assert split is digits.splits.validation
-        return {"worst_class_accuracy": settings["lr"]}
-
-    monkeypatch.setattr(imbalance, "score", score)
-    best = imbalance.search("tracked risk", digits, epochs=1, count=8)[0]["settings"]
-    assert best == max(imbalance.candidates("tracked risk", 8), key=lambda each: each["lr"])
-
-
-def test_the_benchmark_reports_the_runs_that_it_saves(tmp_path, capsys):
-    folder = write(tmp_path / "files", fake_files())
-    imbalance.main([f"--folder={folder}", "--epochs=1", "--trials=1"])
-    printed = capsys.readouterr().out
-    methods = json.loads(Path("results/imbalance.json").read_text())["methods"]
-    assert list(methods) == list(imbalance.SEARCHED)
-    for method, runs in methods.items():
-        values = [run["train_objective"] for run in runs]
-        assert len(set(values)) == 3
-        (row,) = (line for line in printed.splitlines() if line.startswith(f"| {method} |"))
-        assert float(row.split("|")[4].split()[0]) == pytest.approx(sum(values) / 3, abs=1e-3)
-
-
-def test_the_two_risks_of_the_benchmark_differ_only_once_there_is_a_past(digits):
-    images, labels = digits.splits.train
-
-    def gradients(**settings):
-        torch.manual_seed(0)
-        network = SmallCNN()
-        frozen = {"lr": 0.0, "weight_decay": 0.0, "temperature": 0.5}
-        risk, optimizer = imbalance.build({**frozen, **settings}, network, labels)
-        for rows in (slice(0, 32), slice(32, 64)):
-            optimizer.zero_grad()
-            risk(images[rows], labels[rows], labels[rows]).backward()
-            optimizer.step()
-            yield network[-1].bias.grad.clone()
-
-    first, second = zip(gradients(), gradients(beta=0.1), strict=True)
-    torch.testing.assert_close(*first)
-    assert not torch.allclose(*second, rtol=0.01)
 
 
 def test_mean_variance_regression_reaches_the_full_batch_optimum():

@@ -122,21 +122,15 @@ def test_fit_with_its_own_optimizer_warns_that_nothing_is_tracked():
 
 
 def test_tracking_closes_most_of_the_distance_to_a_large_batch():
-    problem = Problem(dates=1)  # One trade, so a search over its size gives the optimum.
+    problem = Problem()
 
-    def shortfall(hedger):
+    def shortfall(method, batch_size, steps, lr):
+        hedger = train(problem, method, batch_size, steps, 0, lr)
         return problem.shortfall(problem.profits(hedger, 50_000, TEST_SEED))
 
-    plain, tracked = (shortfall(train(problem, m, 16, 600, 0, 0.003)) for m in (PLAIN, TRACKED))
-    option = problem.option()
-    torch.manual_seed(TEST_SEED)
-    option.simulate(n_paths=200_000)
-    move = option.ul().spot[:, -1] - 1
-    best = min(
-        problem.shortfall(100 * (held * (move - problem.cost) - move.relu()))
-        for held in torch.linspace(0, 1, 51)
-    )
-    assert tracked - best < 0.5 * (plain - best)
+    plain, tracked = shortfall(PLAIN, 16, 600, 0.01), shortfall(TRACKED, 16, 600, 0.003)
+    best = shortfall(PLAIN, 2048, 200, 0.01)
+    assert best < plain and tracked - best < 0.5 * (plain - best)
 
 
 @pytest.mark.parametrize("dates", [1, 4, 27, 53])

@@ -121,7 +121,7 @@ def test_plain_sgd_and_scgd_share_their_first_step_and_its_tracking_error():
 @pytest.mark.parametrize("name", RISKS)
 def test_it_prints_every_method_and_saves_a_plot(name, tmp_path, capsys):
     monthly_prices().iloc[-120:, :6].to_csv("prices.csv")
-    runs = portfolio.main(["--prices", "prices.csv", "--risk", name, "--steps", "3"])
+    runs = portfolio.main(["--prices=prices.csv", "--risk", name, "--steps=3", "--batch-size=4"])
     output = capsys.readouterr()
     assert tuple(runs) == RISKS[name].methods
     assert all(f"{run.objective:.7g}" in output.out for run in runs.values())

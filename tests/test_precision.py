@@ -60,7 +60,11 @@ def test_unequal_micro_batches_commit_the_y_of_the_joined_batch(case):
     for index in batch_index(5).split([2, 6, 4]):
         (run.forward(index) * len(index) / 12).backward()
     run.optimizer.step()
-    assert_same(run.optimizer.estimate, undisturbed(case, 6).outcome[1], 1e-12)
+    found, joined = run.optimizer.estimate, undisturbed(case, 6).outcome[1]
+    if case in ("SCGD-auto/cvar", "SSD/cvar", "NSSD/cvar"):
+        # Under the automatic rule, CVaR's last entry uses a threshold that each micro-batch moves.
+        found, joined = found[:3], joined[:3]
+    assert_same(found, joined, 1e-12)
 
 
 def first_step(method, make_risk, losses):

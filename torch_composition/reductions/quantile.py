@@ -42,6 +42,8 @@ class Quantile(Reduction):
 
     def exact(self, part: Held) -> Statistic:
         summary = part.summary(self.levels)
+        if not self.return_ties:  # They take a number for each sample and level.
+            return self._named(summary)
         ties = tie_shares(part.values, part.weights, summary[2:], self.levels)
         return {**self._named(summary), "ties": self._shaped(ties)}
 
