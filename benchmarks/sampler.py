@@ -29,6 +29,7 @@ class Row(NamedTuple):
     method: str
     evaluations: int
     batch_size: int
+    compared: bool = True  # Otherwise only the shuffled run is made.
 
 
 TUNING_SEEDS, SEEDS = (100, 101), range(5)
@@ -40,7 +41,7 @@ ROWS = [
     Row("spectral", "SCGD", 48_000, 16),
     Row("spectral-power", "SCGD", 48_000, 16),
     Row("evar", "SCGD", 48_000, 16),
-    Row("evar", "SCGD", 320_000, 16),
+    Row("evar", "SCGD", 320_000, 16, compared=False),
 ]
 returns = cache(sp500)
 
@@ -88,8 +89,9 @@ def tuned(row: Row, sampled: bool) -> str:
 def measure_gaps(numbers: Sequence[int]) -> None:
     print("| Risk | Method | Loss evaluations | Batch | Plain SGD | Shuffled | RiskSampler |")
     for row in (ROWS[number - 1] for number in numbers):
-        plain = tuned(row._replace(method=PLAIN_SGD), False)
-        cells = [*map(str, row), plain, tuned(row, False), tuned(row, True)]
+        plain = tuned(row._replace(method=PLAIN_SGD), False) if row.compared else ""
+        sampled = tuned(row, True) if row.compared else ""
+        cells = [*map(str, row[:4]), plain, tuned(row, False), sampled]
         print("|", " | ".join(cells), "|", flush=True)
 
 

@@ -34,7 +34,7 @@ def add_options(parser: argparse.ArgumentParser, risks: Sequence[str], cvxpy_lim
     add("--tune-only", action="store_true", help="save the settings, and don't race")
     add("--clock", choices=("wall", "cpu"), default="wall", help="tuning always uses cpu")
     add("--threads", type=int, default=1, help="for the race; tuning uses one")
-    add("--limit", type=positive, default=1.5, help="seconds for a stochastic run in tuning")
+    add("--limit", type=positive, default=1.0, help="seconds for a stochastic run in tuning")
     add("--cvxpy-limit", type=float, default=cvxpy_limit, help="seconds for cvxpy; 0 skips it")
 
 
