@@ -37,6 +37,11 @@ def scored_people():
     return people._replace(features=(people.features[:, 1].double() - 11) / 2)
 
 
+def three_groups():
+    people = scored_people()
+    return people.take((people.group[:500] < 3).nonzero()[:, 0])
+
+
 def pandas_gaps(values, people, criterion):
     table = pd.DataFrame({"value": values, "label": people.label, "group": people.group})
     if criterion.positives_only:
@@ -94,15 +99,15 @@ def test_the_formula_is_the_mean_squared_gap(criterion):
 
 @pytest.mark.parametrize("criterion", [SCORES, OPPORTUNITY])
 def test_the_minibatch_form_leaves_out_absent_groups(criterion):
-    batch = scored_people().take(torch.arange(64))
+    batch = three_groups()
     gaps = pandas_gaps(batch.features.sigmoid(), batch, criterion)
-    assert 1 < len(gaps) < 5
+    assert len(gaps) == 3
     assert formula_penalty(criterion).eval()(*batch).item() == pytest.approx((gaps**2).sum() / 5)
 
 
 @pytest.mark.parametrize("criterion", [SCORES, OPPORTUNITY])
 def test_fairret_is_not_charged_for_absent_groups(criterion):
-    batch = scored_people().take(torch.arange(64))
+    batch = three_groups()
     p = batch.features.sigmoid()
     overall = p[batch.label > 0].mean() if criterion.positives_only else p.mean()
     expected = pandas_gaps(p, batch, criterion).abs().sum() / overall.item()
