@@ -28,15 +28,14 @@ except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the 'fairness' extra: pip install '.[fairness]'")
 
 SEEDS = range(5)
-# A line between far points overstates a convex frontier's cost, so the baselines get more.
+# A line between far points overstates a convex frontier's cost, so the search's few won't do.
 FINE_STRENGTHS = (0.3, 0.55, 1.0, 1.4, 2.0, 3.0, 5.5, 10.0, 17.0, 30.0, 100.0, 300.0)
 
 
 def final_results(runs: Runs, recipe: Recipe) -> list[list[Result]]:
-    """For each strength, each seed's. A tracked network is trained alone, for a beta of its own."""
-    strengths = {UNPENALISED: (0.0,), TRACKED: STRENGTHS}.get(recipe.method, FINE_STRENGTHS)
-    members, alone = [(recipe, s) for s in strengths], recipe.method in (UNPENALISED, TRACKED)
-    seeds = [runs.results(members, seed, alone) for seed in SEEDS]
+    """For each strength, each seed's."""
+    strengths = (0.0,) if recipe.method == UNPENALISED else FINE_STRENGTHS
+    seeds = [runs.results([(recipe, s) for s in strengths], seed) for seed in SEEDS]
     return [list(results) for results in zip(*seeds, strict=True)]
 
 
@@ -94,8 +93,7 @@ def report(runs: Runs, steps: int, path: Path | None) -> None:
     print("\n| Held out | entropy | accuracy | violation | noise | smallest group's | decisions |")
     print(row(UNPENALISED, mean(held_out.unpenalised)))
     for method, curve in held_out.curves.items():
-        strengths = STRENGTHS if method == TRACKED else FINE_STRENGTHS
-        for strength, seeds in zip(strengths, curve, strict=True):
+        for strength, seeds in zip(FINE_STRENGTHS, curve, strict=True):
             print(row(f"{method}, {strength:g}", mean(seeds)))
     if runs.criterion.of_decisions:
         shifted = [with_group_thresholds(runs, recipes[UNPENALISED], seed) for seed in SEEDS]

@@ -235,3 +235,21 @@ def test_an_extrapolated_log_mean_stays_near_the_batch_at_the_parameters():
         risk(noise).backward()
         optimizer.step()
     assert x.grad <= 100 * (1 + 0.35 * 10) + 1e-9
+
+
+def test_a_small_groups_mean_is_about_as_steady_as_everyones():
+    shift, found = torch.zeros((), requires_grad=True), []
+
+    def formula(E, values, group):
+        found[:] = E.mean(values + shift), E.mean_by(values + shift, group, 2)[1]
+        return sum(found).sum()
+
+    objective = tc.Formula(formula)
+    optimizer = tc.SCGD([shift], objective, lr=0.0)
+    for _ in range(400):
+        optimizer.zero_grad()
+        objective(torch.randn(16, 400), torch.rand(16) < 0.25).backward()
+        optimizer.step()
+    # The true means are 0. With the same memory in steps, a quarter of the samples would give 2.
+    everyone, small = (mean.square().mean().sqrt().item() for mean in found)
+    assert small / everyone == pytest.approx(1, abs=0.3)

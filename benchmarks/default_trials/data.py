@@ -54,6 +54,13 @@ def classes_in_groups() -> Data:
     return x, (score > 0).float(), group
 
 
+def surface_in_groups() -> Data:
+    """Twenty slices of the inputs, from 28% of the samples down to 1.4%."""
+    x, target = smooth_surface()
+    edges = (1 / torch.arange(1, 21)).cumsum(0)
+    return x, target, torch.bucketize(x[:, 0].argsort().argsort() / SIZE, edges[:-1] / edges[-1])
+
+
 def lines_in_groups(shares: tuple[float, ...] = (0.05, 0.15, 0.8)) -> Data:
     x = _inputs(4)
     group = torch.multinomial(torch.tensor(shares), SIZE, replacement=True)

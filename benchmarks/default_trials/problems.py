@@ -119,5 +119,6 @@ PROBLEMS = [
     Problem("CVaR, network, skewed noise", cvar(0.02), RELU, squared, data.skewed_noise, "Adam", 8, held_out=True),
     Problem("EVaR, network, falling", partial(tc.EVaR, tail_fraction=0.1), RELU, absolute, data.smooth_surface, "Adam", 8, held_out=True),
     Problem("Spectral, heavy tails", partial(tc.SpectralRisk, risk_aversion=20.0), *HEAVY, "SGD", 8, held_out=True),
+    Problem("WorstGroup, network, falling", partial(worst_of(20), temperature=0.01), network, squared, data.surface_in_groups, "Adam", 64, held_out=True),
 ]
 # fmt: on

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from parity.criteria import Criterion, Measures, measure
 from parity.data import People, split
-from parity.training import train
+from parity.training import TRACKED, train
 
 from .side_by_side import Member, train_together
 
@@ -21,8 +21,9 @@ class Runs(NamedTuple):
     criterion: Criterion
     finished: MutableMapping[str, Result]
 
-    def results(self, members: Sequence[Member], seed: int, alone: bool = False) -> list[Result]:
-        """With ``alone``, each member is trained by the example's own loop."""
+    def results(self, members: Sequence[Member], seed: int) -> list[Result]:
+        """A tracked network is trained alone, for a beta of its own."""
+        alone = members[0][0].method == TRACKED
 
         def key(member: Member) -> str:
             return repr((self.criterion.title, member, seed, alone))

@@ -1,6 +1,6 @@
 """Many networks on the same batches, as one wide one: a step's cost is mostly overhead.
 
-Each ends where ``parity.training.train`` would take it, except that tracked ones share one beta.
+Each ends where ``parity.training.train`` would take it. Tracked ones would share one beta.
 """
 
 from collections.abc import Sequence

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.means import divided, per_row
-from .base import Rate, Rows, Statistic, beta_of_visits, kept, revalued, visit
+from .base import Rate, Rows, Statistic, kept, revalued, visit
 from .mean import Mean, Part
 
 # Under the automatic rule, the groups' shares forget at this over the step's number. They don't
 # depend on the parameters, so they can remember far more than the means: most of the run.
 SHARE_FORGETTING = 4
+# A group's mean remembers at most this share of its visits, so that it forgets any start.
+LONGEST = 0.25
 
 
 class MeanBy(Mean):
@@ -35,7 +37,7 @@ class MeanBy(Mean):
         return Part(divided(sums, per_row(totals, sums)), size, totals)
 
     def exact(self, part: Part) -> Statistic:
-        return _table(part.mean, part.weight)
+        return _table(part.mean, _shares(part.weight))
 
     def answer(self, rows: Rows, statistic: Statistic) -> Any:
         return (statistic["y"], statistic["shares"]) if self.return_shares else statistic["y"]
@@ -53,10 +55,11 @@ class MeanBy(Mean):
             visits = kept(state, "visits", zero)
             keeping = max(0.0, 1 - SHARE_FORGETTING / (rate.step + SHARE_FORGETTING))
             counts, rows = counts * keeping, rows * keeping
-        beta = rate.beta if visits is None else beta_of_visits(rate, visits)
-        mass, weight = visit(kept(state, "mass", zero), totals, beta)
         counts = counts + totals
-        entries = _table(torch.lerp(old, fresh, per_row(weight, fresh)), counts)
+        shares = _shares(counts)
+        beta = rate.beta if visits is None else _beta_of_groups(rate, visits, shares)
+        mass, weight = visit(kept(state, "mass", zero), totals, beta)
+        entries = _table(torch.lerp(old, fresh, per_row(weight, fresh)), shares)
         entries.update(mass=mass, counts=counts, rows=rows + latest.count)
         return entries if visits is None else {**entries, "visits": visits + (totals > 0)}
 
@@ -81,9 +84,19 @@ class MeanBy(Mean):
         return values.new_zeros(self.num_groups, *values.shape[1:]).index_add_(0, rows.keys, values)
 
 
-def _table(means: Tensor, totals: Tensor) -> Statistic:
+def _beta_of_groups(rate: Rate, visits: Tensor, shares: Tensor) -> Tensor:
+    """Each group remembers as many samples as a plain mean does, so a small one is no noisier."""
+    # The share of the steps that a plain mean looks back over. The floor keeps off 0 / 0.
+    reach: Any = (1 / rate.beta - 1) / (rate.step or 1) + 1e-30
+    return (visits * reach).div_(shares.clamp(min=reach / LONGEST)).add_(1).reciprocal_()
+
+
+def _shares(totals: Tensor) -> Tensor:
+    return divided(totals, totals.sum()).detach()
+
+
+def _table(means: Tensor, shares: Tensor) -> Statistic:
     """A group that has never occurred gets the mean of all samples, with no gradient."""
-    shares = divided(totals, totals.sum()).detach()
     column = per_row(shares, means)
     overall = (means.detach() * column).sum(0)
     return {"y": torch.where(column > 0, means, overall), "shares": shares}
