@@ -21,7 +21,7 @@ try:
     from parity.data import CREDIT, DataError, adult_file, read_adult
     from parity.frontier import SHARES, Comparison, cost_table, mean
     from parity.plot import plot, plot_path
-    from parity.training import FAIRRET, METHODS, MINIBATCH, STRENGTHS, TRACKED, UNPENALISED, Recipe
+    from parity.training import FAIRRET, METHODS, MINIBATCH, TRACKED, UNPENALISED, Recipe
 
     ADULT = adult_file()
 except ModuleNotFoundError as missing:

@@ -100,7 +100,7 @@ class PartialAUC(CompositionalObjective):
                     "batches hold only one class. Pass both positives and negatives. For labels "
                     "such as 1 and 2, pass positive_label=."
                 )
-            keys, log_negatives = keys.take(rows.view(-1)), math.log(max(negatives, 1))
+            keys, log_negatives = keys[rows.view(-1)], math.log(max(negatives, 1))
         else:
             # Selecting rows would wait for the device, so give every sample a row, and mask them.
             rows = torch.arange(size, device=scores.device)[:, None]
@@ -145,7 +145,7 @@ class PartialAUC(CompositionalObjective):
             parts = rows.split(most)
             return torch.cat([self._log_means(scores, p, negative, log_negatives) for p in parts])
         plain = scores.detach()
-        shortfalls = (plain - plain.take(rows)).add_(self.margin).relu_()
+        shortfalls = (plain - plain[rows]).add_(self.margin).relu_()
         losses = torch.where(negative, (shortfalls * shortfalls).div_(self.temperature), -torch.inf)
         top = losses.amax(1, keepdim=True)
         sums = losses.sub_(top).exp_().sum(1, keepdim=True)
