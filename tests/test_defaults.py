@@ -20,6 +20,8 @@ RISKS = {
     "MeanSemideviation": tc.MeanSemideviation,
     "EntropicRisk": tc.EntropicRisk,
     "CVaR": tc.CVaR,
+    "EVaR": tc.EVaR,
+    "SpectralRisk": tc.SpectralRisk,
     "WorstGroup": partial(tc.WorstGroup, num_groups=3),
 }
 

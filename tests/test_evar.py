@@ -6,7 +6,8 @@ from functools import partial
 
 import pytest
 import torch
-from portfolios import returns, train
+from allocation.methods import RISKS, Problem, shuffled_batches, train
+from portfolios import returns
 from scipy.optimize import brentq
 from skfolio.measures import evar
 
@@ -65,11 +66,14 @@ def test_a_bad_fraction_is_refused(fraction):
         tc.EVaR(tail_fraction=fraction)
 
 
-def test_scgd_reaches_the_optimum_on_real_prices():
-    best = 3.967043  # From cvxpy, through examples/allocation/exact.py.
-    start, end = train(tc.EVaR, partial(tc.SCGD, lr=5e-4), 16, 10_000)
-    # The tuned minibatch keeps a quarter.
-    assert 0 <= (end - best) / (start - best) <= 0.05
+@pytest.mark.parametrize(
+    ("name", "method", "best"),  # From cvxpy, through examples/allocation/exact.py.
+    [("evar", "SCGD + sampler", 3.967043), ("spectral", "SCGD", 1.457083)],
+)
+def test_scgd_reaches_the_optimum_on_real_prices(name, method, best):
+    problem = Problem(returns(), name, RISKS[name].default)
+    end = train(problem, method, 1e-3, shuffled_batches(len(returns()), 16, 2000)).objective
+    assert 0 <= (end - best) / (problem.objective(problem.equal_weights()) - best) <= 0.02
 
 
 def descend(make, unit=1.0, stop=None, beta="auto", device="cpu", steps=40, weighted=False):

@@ -35,7 +35,7 @@ from .objectives.semideviation import MeanSemideviation
 from .objectives.spectral import SpectralRisk
 from .objectives.worst_group import WorstGroup
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ASCGD",

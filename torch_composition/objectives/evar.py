@@ -27,8 +27,8 @@ class EVaR(Risk):
     ``evaluate`` find the exact minimum, and keep one number a sample. See Ahmadi-Javid, "Entropic
     Value-at-Risk: A New Coherent Risk Measure".
 
-    Use it with ``SCGD`` or ``Tracked``. ``ASCGD``, ``ASCPG`` and ``estimator="extrapolated"`` take
-    it, but can diverge while the losses move fast.
+    It works with ``SCGD``, ``ASCGD``, ``ASCPG`` and ``Tracked``. Its weight rests on very few
+    samples, so on a finite data set add a ``RiskSampler``.
 
     Args:
         loss_fn: As for ``Risk``.
