@@ -63,7 +63,7 @@ def main() -> None:
         default=STORAGES[:2],
         help="file: a map whose pages are cached; disk: one whose pages are not (Linux)",
     )
-    race.add_options(parser, list(RISKS), cvxpy_limit=10)
+    race.add_options(parser, list(RISKS), cvxpy_limit=30)
     arguments = parser.parse_args()
     if min(arguments.scenarios) < 1000:
         parser.error("--scenarios must be at least 1000")

@@ -12,7 +12,7 @@ import torch
 from .risks import Array, CVaR, Entropic, Risk, moments
 from .timing import CLOCKS
 
-MEMORY_LIMIT = 5 * 10**9
+MEMORY_LIMIT = 16 * 10**9
 
 
 def weights_of(returns: Array, risk: Risk) -> Array:
