@@ -27,13 +27,13 @@ SEARCH_SEED = 3
 REPORT_SEEDS = (5, 6, 7, 8, 9)
 # What the search chose for docs/deep-learning.md and configs/fashion/.
 PUBLISHED = {
-    "mean loss": {"lr": 0.008, "weight_decay": 0.141},
-    "class reweighting": {"reweighting": 1.44, "lr": 0.004, "weight_decay": 0.025},
-    "minibatch risk": {"temperature": 0.1, "lr": 0.002, "weight_decay": 0.025},
-    "group DRO": {"step_size": 0.00192, "lr": 0.004, "weight_decay": 0.1},
-    "tracked risk": {"temperature": 0.173, "lr": 0.00238, "weight_decay": 0.1},
-    "group DRO, balanced": {"step_size": 0.09, "lr": 0.001, "weight_decay": 0.4},
-    "tracked risk, balanced": {"temperature": 0.0577, "lr": 0.00141, "weight_decay": 0.2},
+    "mean loss": {"lr": 0.00673, "weight_decay": 0.2},
+    "class reweighting": {"reweighting": 1.44, "lr": 0.002, "weight_decay": 0.025},
+    "minibatch risk": {"temperature": 0.173, "lr": 0.002, "weight_decay": 0.025},
+    "group DRO": {"step_size": 0.00192, "lr": 0.004, "weight_decay": 0.2},
+    "tracked risk": {"temperature": 0.173, "lr": 0.004, "weight_decay": 0.1},
+    "group DRO, balanced": {"step_size": 0.27, "lr": 0.002, "weight_decay": 0.2},
+    "tracked risk, balanced": {"temperature": 0.0111, "lr": 0.002, "weight_decay": 0.1},
 }
 COLUMNS = {
     "worst_class_accuracy": ("Worst-class accuracy", ".1%"),

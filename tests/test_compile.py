@@ -39,6 +39,14 @@ def test_the_graph_breaks_after_the_model_and_before_a_second_point(backend, nam
     assert backend.frame_count == 1
 
 
+@pytest.mark.parametrize("risk", [tc.MeanVariance, tc.EntropicRisk, tc.CVaR])
+def test_a_risk_breaks_the_graph_only_where_it_is_tracked(backend, risk):
+    run = Run(BY_NAME["SCGD-auto"], risk)
+    run.risk = torch.compile(run.risk, backend="aot_eager")
+    assert_same(run.train(3).outcome(), Run(BY_NAME["SCGD-auto"], risk).train(3).outcome(), 1e-12)
+    assert sum(counters["graph_break"].values()) == 2  # One place, in two frames.
+
+
 @pytest.mark.parametrize("risk", [mean_variance, formula])
 def test_a_whole_step_is_compiled_once(backend, risk):
     run = Run(BY_NAME["SCGD-auto"], risk, lr=1e-4)

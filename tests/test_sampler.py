@@ -342,5 +342,5 @@ def test_bad_input_is_refused_and_loses_nothing(message, straight):
 
 def test_a_compiled_risk_gives_the_same(straight):
     run = Run(lr=0.01)
-    run.risk = torch.compile(run.risk, backend="eager")
+    run.risk = torch.compile(run.risk, backend="aot_eager")
     assert_same(run.train(50, run.loader()), straight[:50], 1e-12)

@@ -9,6 +9,6 @@ model:
     class_path: fashion.methods.PlainAdamW
     init_args:
       lr: 0.004
-      weight_decay: 0.1
+      weight_decay: 0.2
 trainer:
   callbacks: []  # Nothing is tracked, so there is no tracking error.

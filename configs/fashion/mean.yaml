@@ -8,7 +8,7 @@ model:
   optimizer:
     class_path: fashion.methods.PlainAdamW
     init_args:
-      lr: 0.008
-      weight_decay: 0.141
+      lr: 0.00673
+      weight_decay: 0.2
 trainer:
   callbacks: []  # Nothing is tracked, so there is no tracking error.

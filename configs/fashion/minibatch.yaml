@@ -5,7 +5,7 @@ model:
     class_path: torch_composition.WorstGroup
     init_args:
       num_groups: 10
-      temperature: 0.1
+      temperature: 0.173
   optimizer:
     class_path: fashion.methods.PlainAdamW
     init_args:

@@ -8,7 +8,7 @@ model:
   optimizer:
     class_path: fashion.methods.PlainAdamW
     init_args:
-      lr: 0.004
+      lr: 0.002
       weight_decay: 0.025
 trainer:
   callbacks: []  # Nothing is tracked, so there is no tracking error.

@@ -25,7 +25,7 @@ STARVED_LOOKS, LOOK_EVERY = 8, 8
 class Average(Estimator):
     """``y ← (1 − b) y + b g_B(x)``, for each reduction."""
 
-    extrapolated = False
+    extrapolated = needs_loss_slopes = False
 
     def __init__(
         self,

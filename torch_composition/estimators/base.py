@@ -37,6 +37,8 @@ class Estimator:
     point_name: str | None = None
     # Whether `_prepare` must come before the model. If not, torch.compile needs no break there.
     looks_ahead = True
+    # Whether it may differentiate a sample's values in its losses.
+    needs_loss_slopes = True
 
     def __init__(self, objective: CompositionalObjective, host: Host, slot: int) -> None:
         self.objective = objective

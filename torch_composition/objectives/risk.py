@@ -75,7 +75,8 @@ class Risk(CompositionalObjective):
             weights, result = result.weights, result.values
         if self.loss_fn is not None and isinstance(result, Tensor) and result.numel() == 1:
             result = self._one_loss(result, args, kwargs)
-        return _widened(checks.one_per_sample(result, name), weights)
+        apart = self._sampler is not None or getattr(self._estimator, "needs_loss_slopes", True)
+        return (_widened_apart if apart else _widened)(checks.one_per_sample(result, name), weights)
 
     def _draw(self, call: Call) -> Any:
         sample = super()._draw(call)
@@ -114,13 +115,17 @@ class Risk(CompositionalObjective):
         return loss
 
 
-@torch.compiler.disable  # Compiled with the model, the values would not descend from the losses.
 def _widened(losses: Tensor, weights: Tensor | None) -> Sample:
     values = losses.to(dtype=widest_float(losses))
     if weights is not None:
         weights = checks.weights(weights, values)
         values = checks.without_masked(values, weights)
     return Sample(values, weights=weights, losses=losses)
+
+
+# Compiled with the model, the values would not descend from the losses. Keeping them apart breaks
+# the graph in every frame around, so it is left to those that take slopes in the losses.
+_widened_apart = torch.compiler.disable(_widened)
 
 
 class _Selections(TorchDispatchMode):
