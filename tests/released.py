@@ -3,6 +3,7 @@
 As a program, it saves the checkpoints of the current format. Run it once for each new format.
 """
 
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 import torch
@@ -76,6 +77,8 @@ OBJECTIVES = {
     "MeanSemideviation-1": lambda losses: tc.MeanSemideviation(losses, order=1),
     "EntropicRisk": lambda losses: tc.EntropicRisk(losses, 3.0),
     "CVaR": lambda losses: tc.CVaR(losses, 0.3),
+    "EVaR": lambda losses: tc.EVaR(losses, 0.3),
+    "SpectralRisk": tc.SpectralRisk,
     "WorstGroup": by_group(0.5),
     "WorstGroup-0": by_group(0.0),
     "BellmanResidual": bellman,
@@ -115,6 +118,20 @@ def start(pair):
     return Run(*PAIRS[pair], model=tiny)
 
 
+def with_a_sampler(steps, state=None):
+    """Long enough, at 70 steps, to fill the automatic memory and the sampler's queue."""
+    run = start("SCGD-auto/CVaR")
+    if state is not None:
+        run.model.load_state_dict(state[0])
+        run.optimizer.load_state_dict(state[1])
+    sampler = tc.RiskSampler(run.risk, SAMPLES, 4)
+    for index in islice(chain.from_iterable(repeat(sampler)), steps):
+        run.optimizer.zero_grad()
+        run.forward(torch.tensor(index)).backward()
+        run.optimizer.step()
+    return run
+
+
 def save(path):
     """For each pair that runs: the state after 4 steps, and the outcome after 8."""
     kept = {}
@@ -133,3 +150,5 @@ if __name__ == "__main__":
     from torch_composition.optimizers.checkpoint import FORMAT_VERSION
 
     save(SAVED / f"format_{FORMAT_VERSION}_pairs.pt")
+    with open(SAVED / f"format_{FORMAT_VERSION}_sampler.pt", "xb") as file:
+        torch.save((with_a_sampler(70).everything(), with_a_sampler(120).outcome()), file)

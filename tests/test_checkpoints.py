@@ -160,13 +160,19 @@ def test_the_first_releases_own_checkpoints_load():
         assert_same(resumed(state, *CASES[case]).train(4, 8).outcome(), expected, 1e-9)
 
 
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_sampled_run_of_every_format_resumes(version):
+    state, expected = on_file(f"format_{version}_sampler.pt")
+    assert_same(released.with_a_sampler(50, state).outcome(), expected, 1e-9)
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", released.OBJECTIVES)
 def test_every_pair_of_every_format_resumes_and_reruns_to_its_own_numbers(version, name):
     kept = {
         k: v for k, v in on_file(f"format_{version}_pairs.pt").items() if k.endswith("/" + name)
     }
-    assert kept or (version == 1 and name in ("weighted", "formula"))
+    assert kept or (version == 1 and name in ("weighted", "formula", "EVaR", "SpectralRisk"))
     for pair, (state, expected) in kept.items():
         method, objective = released.PAIRS[pair]
         # Format 1 took the finite difference of the pairs' losses, and now it is the scores'.
