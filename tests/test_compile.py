@@ -10,6 +10,10 @@ from torch._dynamo.utils import counters
 
 import torch_composition as tc
 
+counts_breaks = pytest.mark.skipif(
+    torch.__version__ < "2.14", reason="an older Dynamo also breaks at the tests' own model"
+)
+
 
 def two_stages(loss_fn):
     return tc.CompositionalObjective(loss_fn, lambda y: y * y)
@@ -30,6 +34,7 @@ def backend():
     return CompileCounterWithBackend("eager")
 
 
+@counts_breaks
 @pytest.mark.parametrize(("name", "places"), [("SCGD-auto", 1), ("ASCPG", 2)])
 def test_the_graph_breaks_after_the_model_and_before_a_second_point(backend, name, places):
     run = Run(BY_NAME[name], two_stages)
@@ -39,6 +44,7 @@ def test_the_graph_breaks_after_the_model_and_before_a_second_point(backend, nam
     assert backend.frame_count == 1
 
 
+@counts_breaks
 @pytest.mark.parametrize("risk", [tc.MeanVariance, tc.EntropicRisk, tc.CVaR])
 def test_a_risk_breaks_the_graph_only_where_it_is_tracked(backend, risk):
     run = Run(BY_NAME["SCGD-auto"], risk)

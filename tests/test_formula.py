@@ -63,6 +63,7 @@ def test_a_built_in_runs_as_a_copy_outside_the_package(name, tmp_path, monkeypat
     source = Path(inspect.getfile(built_in)).read_text(encoding="utf-8")
     nodes = list(ast.walk(ast.parse(source)))
     own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    own |= {n.attr for n in nodes if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)}
     for node in nodes:
         if isinstance(node, ast.ImportFrom):
             assert not node.level
@@ -71,7 +72,8 @@ def test_a_built_in_runs_as_a_copy_outside_the_package(name, tmp_path, monkeypat
                 assert {alias.name for alias in node.names} <= set(public)
         if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
             assert node.attr in own or node.attr == "__init__"
-    assert not {name for name in own if name != "__init__" and name[0] == "_"} & set(dir(tc.Risk))
+    inherited = dir(tc.Risk(outer=torch.sum))
+    assert {name for name in own if name != "__init__" and name[0] == "_"}.isdisjoint(inherited)
     (tmp_path / "copied.py").write_text(source, encoding="utf-8")
     spec = importlib.util.spec_from_file_location("copied", tmp_path / "copied.py")
     spec.loader.exec_module(copied := importlib.util.module_from_spec(spec))
