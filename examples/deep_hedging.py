@@ -18,6 +18,7 @@ try:
     from hedging.market import TEST_PATHS, TEST_SEED, Problem
     from hedging.methods import LARGE_BATCH, LEARNT, PLAIN, STEPS, TRACKED, train
     from hedging.plot import Outcome, plot
+    from outputs import folder_fault, format_fault
 except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the hedging extra, from the checkout: pip install '.[hedging]'")
 
@@ -110,10 +111,10 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     if args.lr is not None and not 0 < args.lr < math.inf:
         parser.error("--lr must be a positive number.")
     # Refuse a bad output path now, and not after a minute of training.
-    if args.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        parser.error("--plot must end in .png, .svg or .pdf.")
-    if args.plot.is_dir() or not args.plot.parent.is_dir():
-        parser.error(f"can't write {args.plot}. Name a file in a folder that exists.")
+    if fault := format_fault(args.plot):
+        parser.error(f"--plot {fault}")
+    if fault := folder_fault(args.plot):
+        parser.error(fault)
     return args
 
 

@@ -20,6 +20,7 @@ try:
     from allocation.methods import RISKS, Problem, Run, shuffled_batches, tune
     from allocation.plot import plot
     from allocation.weights import write_weights
+    from outputs import folder_fault, format_fault
     from price_files import PriceFileError, read_prices, read_returns, summary
     from skfolio.datasets import load_sp500_dataset
 except ModuleNotFoundError as missing:
@@ -144,13 +145,13 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error(f"--parameter: {error}")
     if args.steps < 1 or args.batch_size < 1:
         parser.error("--steps and --batch-size must be at least 1.")
-    if args.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        parser.error("--plot must end in .png, .svg or .pdf.")
+    if fault := format_fault(args.plot):
+        parser.error(f"--plot {fault}")
     # Refuse a bad output path now, and not after a minute of training.
     taken = [path.resolve() for path in (args.prices, args.returns) if path]
     for path in filter(None, (args.plot, args.weights_out)):
-        if path.is_dir() or not path.parent.is_dir():
-            parser.error(f"can't write {path}. Name a file in a folder that exists.")
+        if fault := folder_fault(path):
+            parser.error(fault)
         if path.resolve() in taken:
             parser.error(f"{path} is named twice, and would be overwritten. Choose another name.")
         taken.append(path.resolve())

@@ -11,6 +11,8 @@ from functools import cache
 import pytest
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torch_composition as tc
 from torch_composition.optimizers.checkpoint import decode
@@ -264,6 +266,21 @@ def assert_same(first, second, tolerance=0.0):
 def _identical(a, b):
     plain = type(a) is type(b) and a.layout == b.layout == torch.strided
     return plain and (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b)
+
+
+class Largest(TorchDispatchMode):
+    numel = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        given = {id(t) for t in tree_leaves(args)}
+        sizes = [
+            t.numel()
+            for t in tree_leaves(result)
+            if isinstance(t, torch.Tensor) and id(t) not in given
+        ]
+        self.numel = max([self.numel, *sizes])
+        return result
 
 
 def through_a_file(state):

@@ -7,6 +7,7 @@ import torch
 from registry import (
     BY_NAME,
     CASES,
+    Largest,
     Run,
     assert_same,
     batch_index,
@@ -197,21 +198,6 @@ def test_a_step_reads_no_value_from_the_device(case, as_on_an_accelerator):
     with NoReads():
         run.train(1, 3)
     assert run.optimizer._steps == 3
-
-
-class Largest(TorchDispatchMode):
-    numel = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **kwargs or {})
-        given = {id(t) for t in tree_leaves(args)}
-        sizes = [
-            t.numel()
-            for t in tree_leaves(result)
-            if isinstance(t, torch.Tensor) and id(t) not in given
-        ]
-        self.numel = max([self.numel, *sizes])
-        return result
 
 
 def test_a_step_makes_nothing_as_large_as_a_million_keys():

@@ -5,10 +5,8 @@ import math
 import pytest
 import torch
 from portfolios import returns
+from registry import Largest
 from skfolio.measures import cvar
-from torch import is_tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torch_composition as tc
 
@@ -90,16 +88,8 @@ def test_the_risk_aversion_can_be_annealed():
 
 
 def test_the_exact_value_holds_no_table_of_samples_by_levels():
-    class Largest(TorchDispatchMode):
-        size = 0
-
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            result = func(*args, **(kwargs or {}))
-            self.size = max([self.size, *(t.numel() for t in tree_leaves(result) if is_tensor(t))])
-            return result
-
     risk, losses = tc.SpectralRisk(), torch.randn(20_000)
     with Largest() as largest:
         risk.evaluate(losses.split(5_000))
         risk.eval()(losses)
-    assert len(losses) <= largest.size <= 2 * len(losses)
+    assert len(losses) <= largest.numel <= 2 * len(losses)

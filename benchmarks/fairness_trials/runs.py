@@ -26,7 +26,7 @@ class Runs(NamedTuple):
         alone = members[0][0].method == TRACKED
 
         def key(member: Member) -> str:
-            return repr((self.criterion.title, member, seed, alone))
+            return repr((self.criterion.title, member, seed))
 
         if new := [member for member in members if key(member) not in self.finished]:
             parts = split(self.people, seed)

@@ -28,11 +28,10 @@ def optimum(
     if risk_name in ("spectral", "spectral-power"):
         # The spectrum's area over each period's place in the order.
         levels = np.linspace(0, 1, periods + 1)
-        exponential, power = (
-            np.exp(parameter * (levels[1:] - 1)),
-            np.diff(levels ** (parameter + 1)),
-        )
-        shares = exponential if risk_name == "spectral" else power
+        if risk_name == "spectral":
+            shares = np.exp(parameter * (levels[1:] - 1))
+        else:
+            shares = np.diff(levels ** (parameter + 1))
         value, solution = _spectral_optimum(shares / shares.sum(), data)
         return unit * value, solution
 
@@ -96,7 +95,8 @@ def _spectral_optimum(
         with suppress(cp.SolverError):
             _solve(cp.Problem(cp.Minimize(cp.norm(weights - solution)), [invested, level]))
             point = np.asarray(weights.value)
-        point = point.clip(min=0) / point.clip(min=0).sum()
+        point = point.clip(min=0)
+        point /= point.sum()
     raise cp.SolverError("cvxpy could not solve this problem to full accuracy.")
 
 

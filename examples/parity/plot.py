@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from outputs import folder_fault, format_fault
 
 from .criteria import Criterion
 from .frontier import Comparison, mean
@@ -20,10 +21,8 @@ ACCURACY_GIVEN = 0.01  # The bars show each method's fairest setting that loses 
 def plot_path(text: str) -> Path:
     """Refuses a bad path while the arguments are read, and not after minutes of training."""
     path = Path(text)
-    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ArgumentTypeError("must end in .png, .svg or .pdf.")
-    if path.is_dir() or not path.parent.is_dir():
-        raise ArgumentTypeError(f"can't write {path}. Name a file in a folder that exists.")
+    if fault := format_fault(path) or folder_fault(path):
+        raise ArgumentTypeError(fault)
     return path
 
 
