@@ -283,6 +283,18 @@ class Largest(TorchDispatchMode):
         return result
 
 
+class NoReads(TorchDispatchMode):
+    """Fails on the operations that make the host wait for a device."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        masked = name.startswith("index") and any(
+            getattr(index, "dtype", None) == torch.bool for index in tree_leaves(args[1:2])
+        )
+        assert not masked and name not in ("_local_scalar_dense", "nonzero", "_unique2"), name
+        return func(*args, **kwargs or {})
+
+
 def through_a_file(state):
     file = io.BytesIO()
     torch.save(state, file)

@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_composition import CompositionalObjective, Sample, checks
+from .._core import checks
+from .._core.sample import Sample
+from .base import CompositionalObjective
 
 
 class FiniteSumObjective(CompositionalObjective):

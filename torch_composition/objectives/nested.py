@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from torch_composition import CompositionalObjective, Sample, checks
-from torch_composition.layers import Layer
+from .._core import checks
+from .._core.sample import Sample
+from ..layers import Layer
+from .base import CompositionalObjective
 
 
 class NestedObjective(CompositionalObjective):

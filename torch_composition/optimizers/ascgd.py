@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..estimators.two_point import Extrapolated
+from ..estimators.averages.two_point import Extrapolated
 from .base import Beta, Objectives
 from .proximal import Prox, ProximalOptimizer
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._core import checks
-from ..estimators.saga import Saga
+from ..estimators.finite_sums.saga import Saga
 from .base import Objectives
 from .proximal import Prox, ProximalOptimizer
 

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..estimators.average import Average
+from ..estimators.averages.average import Average
 from .base import Beta, Objectives
 from .proximal import Prox, ProximalOptimizer
 

@@ -11,9 +11,9 @@ from torch.optim.optimizer import ParamsT
 
 from .._core import checks, device
 from .._core.device import at_least_float32
-from ..estimators.average import Average
+from ..estimators.averages.average import Average
 from ..estimators.base import Estimator, require_whole_parameters
-from ..estimators.sequential_dual import SequentialDual
+from ..estimators.dual.sequential_dual import SequentialDual
 from .base import Objectives
 from .proximal import Prox, ProximalOptimizer
 

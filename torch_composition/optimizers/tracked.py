@@ -7,8 +7,8 @@ from typing import Any, Literal
 import torch
 from torch.optim import Optimizer
 
-from ..estimators.average import Average
-from ..estimators.two_point import Corrected, Extrapolated
+from ..estimators.averages.average import Average
+from ..estimators.averages.two_point import Corrected, Extrapolated
 from . import checkpoint
 from .base import Beta, CompositionalOptimizer, Objectives, checked_beta
 

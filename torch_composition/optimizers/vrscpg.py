@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._core import checks
-from ..estimators.snapshot import Snapshot
+from ..estimators.finite_sums.snapshot import Snapshot
 from .base import Objectives
 from .proximal import Prox, ProximalOptimizer
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.autograd import flat_gradient, row_gradients
-from .._core.means import RunningMean, carrier
-from .._core.sample import Sample
+from ..._core.autograd import flat_gradient, row_gradients
+from ..._core.means import RunningMean, carrier
+from ..._core.sample import Sample
 
 # Batching the backward passes turns a matrix-vector product into a thin matrix product, which on a
 # CPU takes over ten times as long. Up to this many rows, that outweighs the calls that it saves.

@@ -8,6 +8,7 @@ from registry import (
     BY_NAME,
     CASES,
     Largest,
+    NoReads,
     Run,
     assert_same,
     batch_index,
@@ -176,18 +177,6 @@ def test_that_path_survives_a_nan_batch(case, when, as_on_an_accelerator):
     run.train(when, 8)
     assert all(tensor.isfinite().all() for tensor in tree_leaves(run.outcome()))
     assert not any(map(torch.equal, run.outcome()[0], before))
-
-
-class NoReads(TorchDispatchMode):
-    """Fails on the operations that make the host wait for a device."""
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name = func.overloadpacket.__name__
-        masked = name.startswith("index") and any(
-            getattr(index, "dtype", None) == torch.bool for index in tree_leaves(args[1:2])
-        )
-        assert not masked and name not in ("_local_scalar_dense", "nonzero", "_unique2"), name
-        return func(*args, **kwargs or {})
 
 
 # torch's own AdamW reads its step count, which it keeps on the host.

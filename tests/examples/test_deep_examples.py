@@ -25,7 +25,7 @@ from torch.nn.functional import cross_entropy
 
 import torch_composition as tc
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 CONFIGS = ROOT / "configs" / "fashion"
 METHOD_CONFIGS = ("mean", "reweighted", "minibatch", "group_dro", "tracked")
 DOWNLOADER = "torchvision.datasets.mnist.download_and_extract_archive"

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.autograd import reached
-from .._core.means import divided, per_row
-from .._core.ranks import Ranks
-from ..reductions.base import Rate, Reduction, Rows, Statistic, kept
-from ..reductions.expectation import Expectation, changed_sequence
-from .base import weighted
-from .ledger import Record
+from ..._core.autograd import reached
+from ..._core.means import divided, per_row
+from ..._core.ranks import Ranks
+from ...reductions.base import Rate, Reduction, Rows, Statistic, kept
+from ...reductions.expectation import Expectation, changed_sequence
+from ..base import weighted
+from ..ledger import Record
 
 
 class Reading(NamedTuple):

@@ -6,6 +6,7 @@ import scipy.special
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from registry import Largest
 from registry import assert_same, shuffled
 
 import torch_composition as tc
@@ -228,8 +229,6 @@ def test_a_quantile_settles_on_the_true_one():
 
 
 def test_mean_by_builds_nothing_as_large_as_batch_times_groups():
-    from test_precision import Largest
-
     x, groups = torch.ones(64, requires_grad=True), torch.randint(10_000, (64,))
     objective = tc.Formula(lambda E: E.mean_by(x, groups, 10_000).square().sum())
     optimizer = tc.SCGD([x], objective, 0.1)

@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import checks, device
-from .._core.autograd import add_gradient, slope, with_value
-from .._core.means import corrected, divided, per_row
-from .._core.ranks import Pooled
-from .._core.sample import Call, Sample, importance_of
-from ..objectives.base import CompositionalObjective
-from ..reductions.base import Statistic, store
-from .base import Estimator, refuse, require_whole_parameters
-from .ledger import Record
-from .plain_means import PlainMeans
-from .protocols import Host
-from .side_pass import SidePass
+from ..._core import checks, device
+from ..._core.autograd import add_gradient, slope, with_value
+from ..._core.means import corrected, divided, per_row
+from ..._core.ranks import Pooled
+from ..._core.sample import Call, Sample, importance_of
+from ...objectives.base import CompositionalObjective
+from ...reductions.base import Statistic, store
+from ..base import Estimator, refuse, require_whole_parameters
+from ..ledger import Record
+from ..plain_means import PlainMeans
+from ..protocols import Host
+from ..side_pass import SidePass
 
 # A control variate can drive a mean of exponentials to zero or below, and the gradient divides by
 # it. Holding y at half the reference bounds the gradient, and has no effect near the solution.

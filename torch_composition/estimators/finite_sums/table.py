@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import device
-from .._core.means import first_occurrence, per_row
-from .._core.ranks import Ranks
+from ..._core import device
+from ..._core.means import first_occurrence, per_row
+from ..._core.ranks import Ranks
 
 # "values" has shape (rows, k). The Jacobian, if there is one, is "gradients" of shape (rows, k, P),
 # or the product of "slopes" (rows, k) and "gradients" (rows, P).

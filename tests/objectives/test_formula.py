@@ -58,7 +58,7 @@ def test_a_built_in_runs_as_a_copy_outside_the_package(name, tmp_path, monkeypat
     """It may import only public names, and reach no private one of another object."""
     run = Run(BY_NAME["SCGD"], OBJECTIVES[name])
     built_in = next(c for c in type(run.risk).__mro__ if c.__module__.startswith("torch_comp"))
-    if built_in in (tc.CompositionalObjective, tc.Formula):
+    if ".risks." not in built_in.__module__:
         return assert_same(run.risk.evaluate([run.data]), run.risk.eval()(*run.data), 1e-12)
     source = Path(inspect.getfile(built_in)).read_text(encoding="utf-8")
     nodes = list(ast.walk(ast.parse(source)))

@@ -9,6 +9,7 @@ from functools import cache, partial
 
 import pytest
 import torch
+from registry import NoReads
 from registry import BY_NAME, CASES, Run, assert_same, batch_index, through_a_file
 
 import torch_composition as tc
@@ -167,8 +168,6 @@ def test_a_lengthened_memory_resumes_bit_for_bit_and_reads_no_value(method, risk
 
 @pytest.mark.parametrize("case", AUTO)
 def test_a_review_of_the_memory_does_not_wait_for_a_device(case, monkeypatch):
-    from test_precision import NoReads
-
     monkeypatch.setattr(device, "on_host", lambda tensor: False)
     run = Run(*CASES[case]).train(1)
     with NoReads():

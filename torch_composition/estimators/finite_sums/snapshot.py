@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import checks, device
-from .._core.autograd import flat_gradient
-from .._core.isolation import isolated
-from .._core.means import Count, batch_mean, carrier, merge
-from .._core.sample import Call, Sample
-from ..objectives import exact
-from ..objectives.base import CompositionalObjective
-from ..reductions.base import Statistic
-from .base import Proposal, weighted
-from .ledger import Record
-from .protocols import Host
+from ..._core import checks, device
+from ..._core.autograd import flat_gradient
+from ..._core.isolation import isolated
+from ..._core.means import Count, batch_mean, carrier, merge
+from ..._core.sample import Call, Sample
+from ...objectives import exact
+from ...objectives.base import CompositionalObjective
+from ...reductions.base import Statistic
+from ..base import Proposal, weighted
+from ..ledger import Record
+from ..protocols import Host
 from .reduced import VarianceReduced, relative, weighted_back
 from .running_jacobian import RunningJacobian
-from .side_pass import refuse_criterion
+from ..side_pass import refuse_criterion
 
 
 class Reading(NamedTuple):

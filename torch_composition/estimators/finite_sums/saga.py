@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import checks, device
-from .._core.autograd import directional_derivative, flat_gradient, reached
-from .._core.isolation import isolated
-from .._core.means import Count, batch_mean, carrier, merge
-from .._core.sample import Call, Sample
-from ..objectives.base import CompositionalObjective
-from .base import Proposal, refuse, weighted
-from .ledger import Record
+from ..._core import checks, device
+from ..._core.autograd import directional_derivative, flat_gradient, reached
+from ..._core.isolation import isolated
+from ..._core.means import Count, batch_mean, carrier, merge
+from ..._core.sample import Call, Sample
+from ...objectives.base import CompositionalObjective
+from ..base import Proposal, refuse, weighted
+from ..ledger import Record
 from .per_sample import PerSampleGradients, differentiated
-from .protocols import Host
+from ..protocols import Host
 from .reduced import VarianceReduced, relative, weighted_back
 from .table import Rows, Table
 

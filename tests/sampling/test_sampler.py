@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from registry import NoReads
 from registry import assert_same, through_a_file
 from torch.utils.data import DataLoader
 
@@ -221,8 +222,6 @@ def test_workers_change_nothing(straight):
 
 
 def test_the_path_for_other_devices_gives_the_same_and_reads_no_value(straight, monkeypatch):
-    from test_precision import NoReads
-
     monkeypatch.setattr(device, "on_host", lambda tensor: False)
     run = Run(lr=0.01)
     assert_same(run.train(89, run.loader()), straight[:89], 1e-9)

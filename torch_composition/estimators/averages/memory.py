@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import device
-from .._core.device import Number
+from ..._core import device
+from ..._core.device import Number
 
 # These constants were chosen on the problems of benchmarks/defaults.py that are not held out.
 LONGEST = 0.05  # Of the steps so far, so that any start is forgotten as their 20th power.

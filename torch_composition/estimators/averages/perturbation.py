@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from .._core import checks
-from .._core.autograd import add_gradient, unflatten
-from .._core.device import at_least_float32
-from .._core.sample import Call, Sample
-from ..objectives.formula import Formula
-from .base import refuse, require_whole_parameters
-from .protocols import Host
-from .side_pass import SidePass, refuse_criterion
+from ..._core import checks
+from ..._core.autograd import add_gradient, unflatten
+from ..._core.device import at_least_float32
+from ..._core.sample import Call, Sample
+from ...objectives.formula import Formula
+from ..base import refuse, require_whole_parameters
+from ..protocols import Host
+from ..side_pass import SidePass, refuse_criterion
 
 METHOD = "perturbation="
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from .._core.autograd import flat_gradient, leaves, row_gradients
-from .._core.sample import Call, Sample
-from .side_pass import SidePass
+from ..._core.autograd import flat_gradient, leaves, row_gradients
+from ..._core.sample import Call, Sample
+from ..side_pass import SidePass
 
 # Batched and per-sample kernels round differently, by up to a few bfloat16 steps under autocast.
 # Samples that really interact differ by far more.

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import device
-from .._core.autograd import directional_derivative
-from .._core.means import divided
-from ..reductions.base import Statistic
+from ..._core import device
+from ..._core.autograd import directional_derivative
+from ..._core.means import divided
+from ...reductions.base import Statistic
 
 
 class SmoothLink:

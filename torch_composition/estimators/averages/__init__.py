@@ -1,0 +1,1 @@
+"""Running averages: SCGD, ASCGD, ASCPG and Tracked."""

@@ -1,0 +1,1 @@
+"""The sequential dual methods: SSD and NSSD."""

@@ -1,0 +1,1 @@
+"""Variance reduction on a finite data set: CSAGA and VRSCPG."""
