@@ -9,8 +9,7 @@ from functools import cache, partial
 
 import pytest
 import torch
-from registry import NoReads
-from registry import BY_NAME, CASES, Run, assert_same, batch_index, through_a_file
+from registry import BY_NAME, CASES, NoReads, Run, assert_same, batch_index, through_a_file
 
 import torch_composition as tc
 from torch_composition._core import device

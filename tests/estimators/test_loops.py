@@ -7,8 +7,7 @@ from contextlib import nullcontext
 
 import pytest
 import torch
-from registry import BY_NAME, Run, assert_same, batch_index, methods, mlp
-from registry import NoReads
+from registry import BY_NAME, NoReads, Run, assert_same, batch_index, methods, mlp
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 

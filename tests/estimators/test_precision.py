@@ -18,7 +18,6 @@ from registry import (
     methods,
     undisturbed,
 )
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_composition as tc

@@ -6,8 +6,7 @@ import scipy.special
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from registry import Largest
-from registry import assert_same, shuffled
+from registry import Largest, assert_same, shuffled
 
 import torch_composition as tc
 

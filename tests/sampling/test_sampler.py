@@ -8,8 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from registry import NoReads
-from registry import assert_same, through_a_file
+from registry import NoReads, assert_same, through_a_file
 from torch.utils.data import DataLoader
 
 import torch_composition as tc

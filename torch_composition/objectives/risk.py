@@ -31,6 +31,9 @@ class Risk(CompositionalObjective):
             losses themselves, or on such a ``Sample``.
         outer: As for ``CompositionalObjective``.
 
+    Attributes:
+        takes_keys: Whether that ``Sample`` may also have ``keys``, for ``reduce_sample`` to use.
+
     Example:
         >>> class MeanDeviation(tc.Risk):
         ...     def reduce_sample(self, E, sample):
@@ -41,6 +44,7 @@ class Risk(CompositionalObjective):
     """
 
     smooth_levels: tuple[int, ...] = (0,)
+    takes_keys = False
 
     def __init__(
         self,
@@ -65,18 +69,20 @@ class Risk(CompositionalObjective):
                 f"{type(self).__name__} has loss_fn=None, so it takes the per-sample losses as one "
                 "positional argument. Pass those, or give it a loss_fn that takes the batch."
             )
-        weights = None
+        weights = keys = None
         if isinstance(result, Sample):
-            if result.context is not None or result.keys is not None or result.log:
+            keys = result.keys
+            if result.context is not None or result.log or not (keys is None or self.takes_keys):
                 raise ValueError(
-                    f"{name} is a Sample with a context, keys or log=True, which a risk has no use "
-                    "for. Give it the losses and weights= alone, or write a Formula."
+                    f"{name} is a Sample with a context, keys or log=True, which this risk has no "
+                    "use for. Give it the losses and weights= alone, or write a Formula."
                 )
             weights, result = result.weights, result.values
         if self.loss_fn is not None and isinstance(result, Tensor) and result.numel() == 1:
             result = self._one_loss(result, args, kwargs)
         apart = self._sampler is not None or getattr(self._estimator, "needs_loss_slopes", True)
-        return (_widened_apart if apart else _widened)(checks.one_per_sample(result, name), weights)
+        widened = _widened_apart if apart else _widened
+        return widened(checks.one_per_sample(result, name), weights, keys)
 
     def _draw(self, call: Call) -> Any:
         sample = super()._draw(call)
@@ -115,12 +121,12 @@ class Risk(CompositionalObjective):
         return loss
 
 
-def _widened(losses: Tensor, weights: Tensor | None) -> Sample:
+def _widened(losses: Tensor, weights: Tensor | None, keys: Tensor | None) -> Sample:
     values = losses.to(dtype=widest_float(losses))
     if weights is not None:
         weights = checks.weights(weights, values)
         values = checks.without_masked(values, weights)
-    return Sample(values, weights=weights, losses=losses)
+    return Sample(values, keys=keys, weights=weights, losses=losses)
 
 
 # Compiled with the model, the values would not descend from the losses. Keeping them apart breaks

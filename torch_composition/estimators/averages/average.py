@@ -10,12 +10,12 @@ from ..._core.sample import Call, Sample
 from ...objectives.base import CompositionalObjective
 from ...reductions.base import Rate, Rows
 from ...reductions.expectation import LOG_MEAN, MEAN
-from . import memory
 from ..base import Estimator, Proposal
 from ..ledger import Record
-from .perturbation import Perturbation
 from ..protocols import Host
 from ..side_pass import SidePass
+from . import memory
+from .perturbation import Perturbation
 from .tracking import Reading, Tracking, reading_of, slope_of
 
 # A fixed beta has stalled when this many batches, looked at this many steps apart, were starved.

@@ -9,10 +9,10 @@ from torch import Tensor
 from ..._core.sample import Call
 from ...objectives.base import CompositionalObjective
 from ...reductions.base import Rate
-from .average import Average
 from ..base import refuse
 from ..protocols import Host
 from ..side_pass import refuse_criterion
+from .average import Average
 from .tracking import Enough, SecondPoint, Tracking
 
 

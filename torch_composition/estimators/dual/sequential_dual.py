@@ -19,13 +19,13 @@ from ..._core.means import Count, batch_mean, divided, merge, per_row
 from ..._core.sample import Call, Sample
 from ...objectives.base import CompositionalObjective
 from ...reductions.base import Statistic, kept, store
+from ..averages.tracking import is_chain
 from ..base import Estimator, Proposal, refuse, require_whole_parameters, weighted
-from .links import LayerLink, MultiplierLink, SmoothLink
 from ..ledger import Record
 from ..plain_means import PlainMeans
 from ..protocols import Host
 from ..side_pass import SidePass, refuse_criterion
-from ..averages.tracking import is_chain
+from .links import LayerLink, MultiplierLink, SmoothLink
 
 # One short batch ends an epoch, and does no harm. This many in a row are the rule.
 SHORT_BATCHES = 3

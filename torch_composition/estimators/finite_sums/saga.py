@@ -15,8 +15,8 @@ from ..._core.sample import Call, Sample
 from ...objectives.base import CompositionalObjective
 from ..base import Proposal, refuse, weighted
 from ..ledger import Record
-from .per_sample import PerSampleGradients, differentiated
 from ..protocols import Host
+from .per_sample import PerSampleGradients, differentiated
 from .reduced import VarianceReduced, relative, weighted_back
 from .table import Rows, Table
 

@@ -20,9 +20,9 @@ from ...reductions.base import Statistic
 from ..base import Proposal, weighted
 from ..ledger import Record
 from ..protocols import Host
+from ..side_pass import refuse_criterion
 from .reduced import VarianceReduced, relative, weighted_back
 from .running_jacobian import RunningJacobian
-from ..side_pass import refuse_criterion
 
 
 class Reading(NamedTuple):
