@@ -115,7 +115,7 @@ def minibatch_bias(
             return checkpoint(objective._draw, call, use_reentrant=False)
 
         source = exact.Source(draw, lambda pairs: (Call(*pair) for pair in pairs), given)
-        value = exact.value(objective._reduce, source)
+        value = exact.value(objective._reduce, source, objective._inspect)
         inputs = leaves([value]) if params is None else [p for p in params if p.requires_grad]
         if not inputs:
             raise ValueError(

@@ -109,7 +109,7 @@ def test_the_shown_beta_is_the_rate_of_the_next_step():
     shown, estimates = betas(values)
     y = values[0].mean()
     for beta, batch, estimate in zip(shown, values[1:], estimates[1:], strict=False):
-        assert type(beta) is float
+        assert isinstance(beta, float)
         y = (1 - beta) * y + beta * batch.mean()
         assert_same(estimate, y, 1e-12)
 
@@ -171,7 +171,7 @@ def test_a_review_of_the_memory_does_not_wait_for_a_device(case, monkeypatch):
     run = Run(*CASES[case]).train(1)
     with NoReads():
         run.train(1, 18)
-    assert isinstance(run.optimizer._estimators[0].beta, torch.Tensor)
+    assert type(run.optimizer._estimators[0].beta) is float
 
 
 @pytest.mark.parametrize("name", ["SCGD", "Tracked-AdamW"])

@@ -486,4 +486,6 @@ def test_activation_checkpointing_of_the_risk_itself(reentrant):
         return checkpoint(run.risk, losses, use_reentrant=reentrant)
 
     run = Run(SCGD, risk=lambda _: tc.MeanStd())
-    assert_same(accumulate(run, call), accumulate(Run(SCGD, risk=tc.MeanStd)), 1e-12)
+    # A reentrant block's first run has no grad, so it gives the batch's own value.
+    with pytest.warns(UserWarning, match="use_reentrant=False") if reentrant else nullcontext():
+        assert_same(accumulate(run, call), accumulate(Run(SCGD, risk=tc.MeanStd)), 1e-12)

@@ -53,13 +53,20 @@ def test_a_formula_takes_the_path_of_its_built_in(method, formula, built_in):
     assert_same(*paths, 1e-9)
 
 
-@pytest.mark.parametrize("name", OBJECTIVES)
+BUILT_IN = [name for name in OBJECTIVES if name[0].isupper() and name != "FiniteSumObjective"]
+
+
+@pytest.mark.parametrize("name", [name for name in OBJECTIVES if name[0].islower()])
+def test_eval_mode_on_all_the_data_is_evaluate(name):
+    run = Run(BY_NAME["SCGD"], OBJECTIVES[name])
+    assert_same(run.risk.evaluate([run.data]), run.risk.eval()(*run.data), 1e-12)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_a_built_in_runs_as_a_copy_outside_the_package(name, tmp_path, monkeypatch):
     """It may import only public names, and reach no private one of another object."""
     run = Run(BY_NAME["SCGD"], OBJECTIVES[name])
     built_in = next(c for c in type(run.risk).__mro__ if c.__module__.startswith("torch_comp"))
-    if ".risks." not in built_in.__module__:
-        return assert_same(run.risk.evaluate([run.data]), run.risk.eval()(*run.data), 1e-12)
     source = Path(inspect.getfile(built_in)).read_text(encoding="utf-8")
     nodes = list(ast.walk(ast.parse(source)))
     own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}

@@ -104,17 +104,3 @@ def test_a_worst_group_subclass_gets_y_in_its_outer():
 
     found = Run(BY_NAME["SCGD-auto"], doubled, lr=0.01).train(5).outcome()
     assert_same(found, Run(BY_NAME["SCGD-auto"], worst_group, lr=0.02).train(5).outcome(), 1e-12)
-
-
-@pytest.mark.parametrize("kind", [tc.MeanVariance, tc.EntropicRisk])
-def test_a_closed_form_agrees_with_autograd_after_a_weighted_batch(kind):
-    def train(risk_class):
-        def risk(loss_fn):
-            weights = iter([torch.linspace(0, 5, 12)])
-            return risk_class(
-                lambda *batch: tc.Sample(loss_fn(*batch), weights=next(weights, None))
-            )
-
-        return Run(BY_NAME["SCGD"], risk).train(5).outcome()
-
-    assert_same(train(kind), train(type("Inherited", (kind,), {})), 1e-11)

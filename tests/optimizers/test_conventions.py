@@ -116,9 +116,10 @@ def test_the_value_is_the_objective_at_the_estimate(method):
 
 @methods("log")
 @pytest.mark.parametrize("risk", [tc.MeanVariance, tc.EntropicRisk])
-def test_a_closed_form_agrees_with_autograd_and_is_not_inherited(method, risk):
+def test_a_subclass_may_change_outer_or_keep_the_closed_form_of_release_0_2(method, risk):
     class Inherited(risk):
-        pass
+        def closed_form(self, y, values):
+            raise AssertionError("Autograd gives the same, so it is never called.")
 
     class Doubled(risk):
         def outer(self, y):

@@ -1,10 +1,11 @@
 """Ways to give a tensor one value and another gradient, and Jacobian products."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 # Each row of a batched backward pass holds its own activation gradients: this bounds them.
 ROWS_AT_ONCE = 64
@@ -33,9 +34,31 @@ def add_gradient(value: Tensor, params: Sequence[Tensor], flat: Tensor) -> Tenso
     return _AddGradients.apply(value, unflatten(flat, params), *params)
 
 
+class GradOnDemand:
+    """Calls ``function`` without grad, unless it turns out to differentiate in its own inputs."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.needs_grad = function, False
+
+    def __call__(self, *args: Any) -> Any:
+        if not self.needs_grad:
+            try:
+                return self.function(*args)
+            except RuntimeError as error:
+                if torch.is_grad_enabled() or "require grad" not in str(error):
+                    raise
+        self.needs_grad = True
+        with torch.inference_mode(False), torch.enable_grad():
+            return self.function(*tree_map_only(Tensor, _ordinary, args))
+
+
+def _ordinary(tensor: Tensor) -> Tensor:
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
 def unflatten(flat: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
-    parts = flat.split([p.numel() for p in params])
-    return [part.view(p.shape).to(p.device) for part, p in zip(parts, params, strict=True)]
+    pieces = flat.split([p.numel() for p in params])
+    return [piece.view(p.shape).to(p.device) for piece, p in zip(pieces, params, strict=True)]
 
 
 def slope(value: Tensor, y: Tensor) -> Tensor:
@@ -54,11 +77,11 @@ def flat_gradient(
         gradients = torch.autograd.grad(
             output, params, cotangent, retain_graph=retain, allow_unused=True
         )
-    parts = [
+    pieces = [
         p.new_zeros(p.numel()) if g is None else (g.to_dense() if g.is_sparse else g).reshape(-1)
         for p, g in zip(params, gradients, strict=True)
     ]
-    return parts[0] if len(parts) == 1 else torch.cat([part.to(output.device) for part in parts])
+    return pieces[0] if len(pieces) == 1 else torch.cat([each.to(output.device) for each in pieces])
 
 
 def row_gradients(output: Tensor, params: Sequence[Tensor], cotangents: Tensor) -> Tensor:
@@ -90,29 +113,20 @@ def directional_derivative(
     if not used:
         return probe.detach()
     outputs, weights = zip(*used, strict=True)
-    return torch.autograd.grad(outputs, probe, weights, retain_graph=True, materialize_grads=True)[
-        0
-    ]
+    found = torch.autograd.grad(outputs, probe, weights, retain_graph=True, materialize_grads=True)
+    return found[0]
 
 
-def graph(tensors: Iterable[Tensor | None], since: int = -1) -> Iterator[Any]:
-    """The nodes that a backward pass from ``tensors`` would reach, back to the number ``since``."""
-    pending: list[Any] = [tensor.grad_fn for tensor in tensors if tensor is not None]
+def graph(roots: Iterable[Any]) -> Iterator[Any]:
+    """The nodes that a backward pass would reach from ``roots``, which are tensors or nodes."""
+    pending: list[Any] = [root.grad_fn if isinstance(root, Tensor) else root for root in roots]
     visited = {None}
     while pending:
         node = pending.pop()
         if node not in visited:
             visited.add(node)
             yield node
-            if node._sequence_nr() > since:
-                for parent, _ in node.next_functions:
-                    pending.append(parent)
-
-
-def reached(tensors: Iterable[Tensor | None], nodes: Collection[Any]) -> set[Any]:
-    """Those of ``nodes``, which come oldest first, that a pass from ``tensors`` would reach."""
-    # Anything older, the model too, can't lead to them.
-    return set(graph(tensors, since=next(iter(nodes))._sequence_nr())).intersection(nodes)
+            pending.extend(parent for parent, _ in node.next_functions)
 
 
 def leaves(tensors: Iterable[Tensor]) -> list[Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset
 
+from . import private
 from .sample import Call
 
 
@@ -99,14 +100,9 @@ def own_loader(batches: Iterable[Any]) -> Iterable[Any]:
     if not isinstance(batches, DataLoader):
         return batches
     loader = copy.copy(batches)
-    vars(loader).update(
-        persistent_workers=False,  # They share one iterator, which a second loop would reset.
-        _iterator=None,
-        **{
-            name: _with_own_generator(getattr(batches, name))
-            for name in ("generator", "sampler", "batch_sampler")
-        },
-    )
+    private.forget_iterator(loader)
+    for name in ("generator", "sampler", "batch_sampler"):
+        vars(loader)[name] = _with_own_generator(getattr(batches, name))
     return loader
 
 

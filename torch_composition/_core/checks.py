@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import device
+from . import device, private
 
 
 def number(
@@ -70,12 +70,12 @@ def indices(name: str, value: Any, *, rows: int | None, limit: int, limit_name: 
             "Pass one integer for each sample of the batch."
         )
     index = index.long()
-    if not index.shape[0] or _is_mapped(index):
+    if not index.shape[0] or private.is_mapped(index):  # The pass over the whole batch checks.
         return index
     low, high = index.aminmax()
     remedy = f"Number them from 0, or raise {limit_name}."
     if not device.on_host(index):
-        torch._assert_async((low >= 0) & (high < limit), f"{name} is out of range. {remedy}")
+        private.assert_on_device((low >= 0) & (high < limit), f"{name} is out of range. {remedy}")
     elif low.item() < 0 or high.item() >= limit:
         raise IndexError(
             f"{name} must lie in [0, {limit}) as {limit_name}={limit}, but runs from "
@@ -126,34 +126,34 @@ def one_per_sample(values: Any, name: str) -> Tensor:
     return values.reshape(-1)
 
 
-def weights(value: Any, like: Tensor) -> Tensor:
-    """Return ``value`` as one non-negative weight for each row of ``like``, in its precision."""
+def weights(value: Any, like: Tensor, leading: int = 1) -> Tensor:
+    """Return ``value`` as non-negative weights for the first dimensions of ``like``.
+
+    They may cover up to ``leading`` of them, and get its precision.
+    """
     if not isinstance(value, Tensor) or value.is_complex():
         raise TypeError(
             f"weights must be a real or bool tensor, got {type(value).__name__}. "
             "Pass torch.as_tensor(weights)."
         )
-    size = like.shape[0]
-    if value.shape not in ((size,), (size, 1)):
+    if value.shape == (like.shape[0], 1):
+        value = value.reshape(-1)
+    sizes = zip(value.shape[1:], like.shape[1:], strict=False)
+    if (
+        value.shape[:1] != like.shape[:1]
+        or value.ndim > leading
+        or any(size not in (1, full) for size, full in sizes)
+    ):
+        shapes = " or ".join(str(tuple(like.shape[: k + 1])) for k in range(leading))
         raise ValueError(
-            f"weights must have shape ({size},), got {tuple(value.shape)}. Pass one for each row "
-            "of the values. To weight tokens, flatten both."
+            f"weights must have shape {shapes}, got {tuple(value.shape)}. Pass one for each row "
+            "of the values. For tokens or pixels, E.mean takes dim=; elsewhere, flatten both."
         )
-    if value.dtype != torch.bool and size and not _is_mapped(value):
+    if value.dtype != torch.bool and value.numel() and not private.is_mapped(value):
         remedy = "weights must be finite and non-negative. Give 0 to a sample to leave it out."
         low, high = value.detach().aminmax()
         if not device.on_host(value):
-            torch._assert_async((low >= 0) & (high < math.inf), remedy)
+            private.assert_on_device((low >= 0) & (high < math.inf), remedy)
         elif not 0 <= low.item() <= high.item() < math.inf:
             raise ValueError(f"{remedy} These run from {low.item()} to {high.item()}.")
-    return value.reshape(size).to(like.device, device.at_least_float32(like.dtype))
-
-
-def without_masked(values: Tensor, weights: Tensor) -> Tensor:
-    """``values``, with 0 in each row whose weight is 0, so that a NaN there does no harm."""
-    return values.masked_fill((weights == 0).view(-1, *[1] * (values.ndim - 1)), 0)
-
-
-def _is_mapped(tensor: Tensor) -> bool:
-    """Under ``vmap`` no value can be read. The pass over the whole batch checks them."""
-    return not torch.compiler.is_compiling() and torch._C._functorch.is_batchedtensor(tensor)
+    return value.to(like.device, device.at_least_float32(like.dtype))

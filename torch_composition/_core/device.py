@@ -1,22 +1,22 @@
-"""Decisions that depend on a tensor's value, made without waiting for an accelerator.
-
-A value in host memory is free to read, so it becomes a Python bool and work can be skipped.
-Anywhere else it stays a tensor, and the decision becomes a ``torch.where``.
-"""
+"""Reads from a device, none of which waits for the step under way."""
 
 import math
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-Flag = bool | Tensor
-Number = float | Tensor
-
+# Values are read this many steps after they were sent, on the CPU too, so that a run doesn't depend
+# on timing. The host is seldom further ahead of a device than that.
+LAG = 2
 # Up to this many numbers, Python adds them up faster than torch starts a kernel.
 FEW = 64
+
+# Whether a step is sound, if only the device knows yet. None means that it is.
+Accept = Tensor | None
 
 
 def on_host(tensor: Tensor) -> bool:
@@ -33,46 +33,31 @@ def at_least_float32(dtype: torch.dtype) -> torch.dtype:
     return dtype if dtype == torch.float64 else torch.float32
 
 
-def all_finite(tensors: Iterable[Tensor]) -> Flag:
-    flag: Flag = True
-    for tensor in tensors:
-        # A sum is finite only if every term is, and costs one kernel where isfinite costs four.
-        if not on_host(tensor):
-            flag = both(flag, tensor.sum().isfinite())
-        elif not math.isfinite(_total(tensor)):
-            return False
-    return flag
+def seen_finite(tensor: Tensor) -> bool:
+    """Whether it is known, at no cost, to be finite. A sum is so only if every term is."""
+    if not on_host(tensor):
+        return False
+    if tensor.ndim == 1 and tensor.shape[0] <= FEW:
+        return math.isfinite(sum(tensor.tolist()))
+    return math.isfinite((tensor.sum() if tensor.ndim else tensor).item())
 
 
-def _total(tensor: Tensor) -> Any:
-    if tensor.ndim == 1 and tensor.numel() <= FEW:
-        return sum(tensor.tolist())
-    return (tensor.sum() if tensor.ndim else tensor).item()
+def all_finite(tensors: Sequence[Tensor]) -> tuple[bool, Accept]:
+    """False if the host sees a NaN or an infinity; and the verdict on those that it can't see."""
+    unseen = [tensor for tensor in tensors if not seen_finite(tensor)]
+    if not unseen or any(map(on_host, unseen)):
+        return not unseen, None
+    sums = [(each.sum() if each.ndim else each).to(unseen[0].device) for each in unseen]
+    return True, torch.stack(sums).sum().abs() < math.inf
 
 
-def both(first: Flag, second: Flag) -> Flag:
-    if isinstance(first, bool):
-        return second if first else False
-    if isinstance(second, bool):
-        return first if second else False
-    return first & second.to(first.device)
+def wait_finite(tensors: Sequence[Tensor]) -> bool:
+    """For set-up, which may wait for the device."""
+    return all(tensor.is_meta or tensor.isfinite().all() for tensor in tensors)
 
 
-def keep(accept: Flag, new: Tensor, old: Tensor | None) -> Tensor:
-    """``new`` if accepted, else ``old``. NaN marks a value that has not been set yet."""
-    if accept is True:
-        return new
-    accept = torch.as_tensor(accept, device=new.device)
-    return torch.where(accept, new, math.nan if old is None else old)
-
-
-def or_else(old: Tensor | None, fresh: Tensor) -> Tensor:
-    """``old``, or ``fresh`` where ``keep`` has not set it yet."""
-    if old is None:
-        return fresh
-    if old.dtype != fresh.dtype or old.device != fresh.device:
-        old = old.to(fresh)
-    return old if on_host(old) else torch.where(old.isnan(), fresh, old)
+def keep(accept: Accept, new: Tensor, old: Tensor) -> Tensor:
+    return new if accept is None else torch.where(accept.to(new.device), new, old)
 
 
 def fitted(tree: Any, like: Tensor) -> Any:
@@ -85,19 +70,19 @@ def fitted(tree: Any, like: Tensor) -> Any:
     return tree_map_only(Tensor, fit, tree)
 
 
-def free_to_read(value: Number) -> Number:
-    """A scalar on the host as a float, on which arithmetic is many times faster."""
-    return value.item() if isinstance(value, Tensor) and on_host(value) else value
-
-
-def least(first: Number, second: Number) -> Number:
-    if isinstance(first, Tensor):
-        return first.clamp(max=second)
-    return second.clamp(max=first) if isinstance(second, Tensor) else min(first, second)
+def refuse_graph_capture() -> None:
+    if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "Tracking can't be captured in a CUDA graph: a replay would repeat this step's beta "
+            "and statistics. Capture the model alone, with torch.cuda.make_graphed_callables or "
+            "torch.compile(model, mode='reduce-overhead')."
+        )
 
 
 def sent_to_host(tensor: Tensor) -> tuple[Tensor, torch.Event | None]:
     """A copy on the host, which holds its values once the event has passed."""
+    if tensor.is_meta:  # It has no values.
+        return torch.zeros_like(tensor, device="cpu"), None
     copy, event = tensor.to("cpu", non_blocking=True), None
     if not tensor.is_cpu:
         event = torch.Event(tensor.device)
@@ -105,36 +90,26 @@ def sent_to_host(tensor: Tensor) -> tuple[Tensor, torch.Event | None]:
     return copy, event
 
 
-class Mailbox:
-    """Carries a scalar to the host without waiting for it: from a device, it arrives late."""
-
-    def __init__(self) -> None:
-        self.letter: tuple[Tensor, torch.Event | None] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"letter": None}
-
-    def exchange(self, scalar: Tensor) -> Any:
-        """Post ``scalar`` unless one is under way, and return what has arrived, or None."""
-        if self.letter is None and not scalar.is_meta:
-            self.letter = sent_to_host(scalar)
-        if self.letter is None or (self.letter[1] is not None and not self.letter[1].query()):
-            return None
-        (copy, _), self.letter = self.letter, None
-        return copy.tolist()
+def received(copy: Tensor, event: torch.Event | None) -> Tensor:
+    if event is not None:
+        event.synchronize()
+    return copy
 
 
 class Streak:
-    """Counts how many times in a row something held, without waiting for a device."""
+    """Counts how many times in a row a flag on a device was set, ``LAG`` flags late."""
 
     def __init__(self) -> None:
-        self.count: Any = 0
-        self.mailbox = Mailbox()
+        self.count = 0
+        self.under_way: deque[tuple[Tensor, torch.Event | None]] = deque()
 
-    def extend(self, held: Flag) -> int:
-        """The count so far, or -1 while that is on its way."""
-        self.count = (self.count + 1) * held
-        if not isinstance(self.count, Tensor):
-            return self.count
-        arrived = self.mailbox.exchange(self.count)
-        return -1 if arrived is None else arrived
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Streak, ()  # An event can't be copied.
+
+    def extend(self, flag: Tensor) -> int | None:
+        """The count, or None until the first flag has arrived."""
+        self.under_way.append(sent_to_host(flag))
+        if len(self.under_way) <= LAG:
+            return None
+        self.count = (self.count + 1) * received(*self.under_way.popleft()).tolist()
+        return self.count

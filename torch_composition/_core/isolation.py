@@ -9,10 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import _global_forward_pre_hooks
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_map_only
+
+from . import private
 
 
 class same_randomness:
@@ -22,8 +23,7 @@ class same_randomness:
         self.devices = devices
 
     def __enter__(self) -> None:
-        self.host_state = torch.get_rng_state()
-        self.states = [torch.get_device_module(d).get_rng_state(d) for d in self.devices]
+        self.host_state, *self.states = random_states(self.devices)
 
     def __exit__(self, *_: object) -> None:
         torch.set_rng_state(self.host_state)
@@ -31,9 +31,13 @@ class same_randomness:
             torch.get_device_module(device).set_rng_state(state, device)
 
 
+def random_states(devices: Sequence[torch.device]) -> list[Tensor]:
+    return [torch.get_rng_state(), *(torch.get_device_module(d).get_rng_state(d) for d in devices)]
+
+
 def devices_in_use() -> list[torch.device]:
     """The current accelerator, if this process has started one."""
-    accelerator = torch._C._get_accelerator()
+    accelerator = private.accelerator()
     if accelerator.type == "cpu":
         return []
     module = torch.get_device_module(accelerator)
@@ -42,7 +46,11 @@ def devices_in_use() -> list[torch.device]:
 
 
 def holds_state(module: nn.Module) -> bool:
-    return bool(module._buffers) or isinstance(module, DistributedDataParallel) or is_fsdp(module)
+    return (
+        bool(private.buffers(module))
+        or isinstance(module, DistributedDataParallel)
+        or is_fsdp(module)
+    )
 
 
 def is_fsdp(module: nn.Module) -> bool:
@@ -51,10 +59,11 @@ def is_fsdp(module: nn.Module) -> bool:
 
 def shield(module: nn.Module, stack: ExitStack) -> None:
     """Until ``stack`` closes, keep forward passes from changing ``module`` itself."""
-    buffers = {k: b for k, b in module._buffers.items() if b is not None and not is_lazy(b)}
+    table = private.buffers(module)
+    buffers = {k: b for k, b in table.items() if b is not None and not is_lazy(b)}
     if buffers:
-        stack.callback(module._buffers.update, buffers)
-        module._buffers.update({name: buffer.clone() for name, buffer in buffers.items()})
+        stack.callback(table.update, buffers)
+        table.update({name: buffer.clone() for name, buffer in buffers.items()})
     if isinstance(module, DistributedDataParallel):
         # DDP's own forward talks to the other ranks, and counts its calls.
         stack.callback(_restore, module, vars(module).get("forward"))
@@ -91,22 +100,19 @@ def _tell_listeners(module: nn.Module, _: Any) -> None:
 
 @contextmanager
 def on_module_calls(listener: Callable[[nn.Module], None]) -> Iterator[None]:
-    """A model is often reached only through a closure, so a global hook finds the modules.
-
-    The hook and its key never change, or torch.compile would compile again for each use.
-    """
+    """A model is often reached only through a closure, so a global hook finds the modules."""
     if not any(
         entry[1] is not None and entry[1].pattern == HARMLESS for entry in warnings.filters[:1]
     ):
         warnings.filterwarnings("ignore", HARMLESS)
     _listeners.append(listener)
-    _global_forward_pre_hooks[-1] = _tell_listeners
+    private.set_module_hook(_tell_listeners)
     try:
         yield
     finally:
         _listeners.pop()
         if not _listeners:
-            del _global_forward_pre_hooks[-1]
+            private.set_module_hook(None)
 
 
 @contextmanager
@@ -150,7 +156,7 @@ def uncalled_modules(params: list[Tensor], called: list[nn.Module]) -> list[nn.M
         if issubclass(type(each), nn.Module) and "_modules" in vars(each):
             own = {p for p in nn.Module.parameters(each) if p.requires_grad}
             if own and own <= unseen:
-                found.update(dict.fromkeys(m for m in each.modules() if m._buffers))
+                found.update(dict.fromkeys(m for m in each.modules() if private.buffers(m)))
     return [module for module in found if module not in called and not is_fsdp(module)]
 
 

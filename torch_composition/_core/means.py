@@ -62,11 +62,16 @@ def corrected(base: Tensor, plus: Tensor, minus: Tensor, log: bool, floor: float
     if not log:
         return base + (plus - minus)
     total = torch.logaddexp(base, plus)
-    total = total + torch.log1p(-(minus - total).clamp(max=0).exp())
+    total = total + torch.log1p(-(minus - finite_floor(total)).clamp(max=0).exp())
     return torch.maximum(total, base + math.log(floor)) if floor else total
 
 
-def carrier(values: Tensor, y: Tensor, log: bool) -> Tensor:
+def finite_floor(log_mean: Tensor) -> Tensor:
+    """A column that has had no sample is at −inf, as its values are, and their gap would be NaN."""
+    return log_mean.clamp(min=torch.finfo(log_mean.dtype).min)
+
+
+def surrogate(values: Tensor, y: Tensor, log: bool) -> Tensor:
     """A tensor whose Jacobian is the batch's estimate of the Jacobian of ``y``."""
     return (values.to(y.dtype) - y).exp().mean(0) if log else batch_mean(values, log=False)
 
@@ -77,11 +82,19 @@ def first_occurrence(keys: Tensor) -> Tensor:
     return order[torch.searchsorted(ordered, keys.contiguous())]
 
 
-def per_row(vector: Tensor, like: Tensor) -> Tensor:
-    """``vector``, shaped to multiply the rows of ``like``."""
-    return (
-        vector if like.ndim <= 1 or not vector.ndim else vector.reshape(-1, *[1] * (like.ndim - 1))
-    )
+def per_row(weights: Tensor, like: Tensor) -> Tensor:
+    """``weights``, which go with the first dimensions of ``like``, shaped to multiply it."""
+    missing = like.ndim - weights.ndim
+    return weights[(..., *[None] * missing)] if weights.ndim and missing > 0 else weights
+
+
+def without_masked(values: Tensor, weights: Tensor) -> Tensor:
+    """``values``, with 0 where the weight is 0, so that a NaN there does no harm.
+
+    A learnt weight needs its finite values for its gradient, even at 0.
+    """
+    masked = per_row(weights == 0, values)
+    return values.masked_fill(masked & ~values.isfinite() if weights.requires_grad else masked, 0)
 
 
 def divided(top: Tensor, bottom: Tensor) -> Tensor:
@@ -91,12 +104,12 @@ def divided(top: Tensor, bottom: Tensor) -> Tensor:
 
 def key_means(
     keys: Tensor, values: Tensor, weights: Tensor | None, log: bool
-) -> tuple[Tensor, Count]:
+) -> tuple[Tensor, Tensor]:
     """For each row, the weighted mean and the total weight of the rows that share its key."""
     values = values.to(at_least_float32(values.dtype))
-    if weights is None and device.on_host(keys) and len(set(keys.tolist())) == keys.shape[0]:
-        return values, 1.0
-    weights = values.new_ones(len(keys)) if weights is None else weights.to(values.dtype)
+    weights = values.new_ones(keys.shape[0]) if weights is None else weights.to(values.dtype)
+    if device.on_host(keys) and len(set(keys.tolist())) == keys.shape[0]:
+        return values, weights  # No key repeats, so there is nothing to add up.
     slot = first_occurrence(keys)
     counts = torch.zeros_like(weights).index_add(0, slot, weights)[slot]
     shares = per_row(divided(weights, counts).masked_fill(counts == 0, 1), values)

@@ -44,8 +44,8 @@ class Ranks:
             total = self.sum(rows)[:, -1].sum()
             shares = rows[:, -1:] / total
             pooled = [
-                (part + shares.log()).logsumexp(0) if is_log else (part * shares).sum(0)
-                for part, is_log in zip(rows[:, :-1].split(sizes, 1), log, strict=True)
+                (each + shares.log()).logsumexp(0) if is_log else (each * shares).sum(0)
+                for each, is_log in zip(rows[:, :-1].split(sizes, 1), log, strict=True)
             ]
         else:
             sums = self.sum(torch.cat([flat * count, own_count]))

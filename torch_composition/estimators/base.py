@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import device
+from .._core import device, gradients
 from .._core.autograd import with_value
 from .._core.isolation import is_sharded, local
 from .._core.sample import Call
 from ..objectives.base import CompositionalObjective
 from ..reductions.base import Statistic
+from .bypass import LOOK_EVERY, Bypass
 from .ledger import Ledger, Record
 from .protocols import Host
 
@@ -24,8 +25,8 @@ SETTING_TOLERANCE = 0.02
 class Proposal(NamedTuple):
     """The state change that a step would make. Nothing has changed until ``commit`` is called."""
 
-    finite: device.Flag
-    commit: Callable[[device.Flag], None]
+    checked: list[Tensor]  # The step counts only if these are finite.
+    commit: Callable[[device.Accept], None]
     before_update: Callable[[], None] | None = None
     settings: list[float] | None = None
 
@@ -44,15 +45,18 @@ class Estimator:
         self.objective = objective
         self.host = host
         self.ranks = host._ranks
-        self.ledger = Ledger(host._all_params)
+        self.ledger, self.bypass = Ledger(host._all_params, self.ranks), Bypass()
         self.state: dict[str, Any] = {"steps": 0, "levels": []}
         self.point_key = f"{self.point_name}_{slot}" if slot else f"{self.point_name}"
         self.said: set[str] = set()
 
     def run(self, call: Call) -> tuple[Tensor, Any]:
+        """The one way through a training call."""
         prepared = self.prepare(call) if self.looks_ahead else None
-        drawn = self.objective._draw(call)
-        return self.track(call, drawn, prepared), drawn
+        drawn = self._draw_main(call)
+        # A formula has yet to run its model, which torch.compile should see.
+        track = self.track if isinstance(drawn, Call) else self._track_uncompiled
+        return track(call, drawn, prepared), drawn
 
     @torch.compiler.disable
     def note_untracked(self, value: Tensor) -> None:
@@ -61,40 +65,28 @@ class Estimator:
     @torch.compiler.disable
     def prepare(self, call: Call) -> Any:
         """Make any pass that must come before the main one, which repeats its random draws."""
+        device.refuse_graph_capture()
         self.host._follow_parameters()
-        if self.ledger.is_bypassed():
-            self.forget()
-            self.warn_once(
-                f"{type(self.objective).__name__}'s batches no longer reach a step of its "
-                "optimizer, so nothing is tracked, and it returns the biased minibatch value. Wrap "
-                "the optimizer that now takes the steps in tc.Tracked, with no zero_grad between "
-                "backward and step, or call .eval() on the objective."
-            )
-        record = Record(follows=self.ledger.pending())
+        record = self.ledger.new_record()
+        self._voice_doubts()
         if self.objective.statistics_depend_on:
             record.settings = self._settings()
-            earlier = record.follows[0].settings if record.follows else None
-            if _have_moved(self.state.get("settings", earlier), record.settings):
-                self.forget()
-                record.follows = ()
+        before = self.state.get("settings", record.follows[0].settings if record.follows else None)
+        if self._is_bypassed() or _have_moved(before, record.settings):
+            self.forget()
+            record.follows = ()
         return record, self._prepare(call, record)
 
-    @torch.compiler.disable
     def track(self, call: Call, drawn: Any, prepared: Any) -> Tensor:
         record, rest = prepared or self.prepare(call)
-        return self.recorded(self._track(call, drawn, rest, record), record)
+        return self._recorded(self._track(call, drawn, rest, record), record)
 
-    def recorded(self, value: Tensor, record: Record) -> Tensor:
-        if value._is_view():  # `loss += ...` on a view would bypass its node, and so the hook.
-            value = value.clone()
-        record.value = value.detach()
-        if record.levels:
-            self.ledger.watch(value, record)
-        return value
+    _track_uncompiled = torch.compiler.disable(track)
 
     def propose(self) -> Proposal | None:
         """Work out, from the recorded batches, what this step would commit."""
         records, standing = self.ledger.due()
+        self._voice_doubts()
         if not records:
             if self.ledger.has_untracked:
                 self.warn_once(
@@ -105,18 +97,18 @@ class Estimator:
             return None
         values = [record.value for record in records if record.value is not None]
         if any(record.may_hide_nan for record in records):
-            values.append(self._gradient_size())
-        if records[0].differs_by_rank or (len(values) > len(records) and self._is_sharded()):
+            values.append(gradients.norm(self.host._trainable()).to(values[0].device))
+        if self.ranks.size > 1 and (records[0].differs_by_rank or self._is_sharded()):
             # All ranks must agree on whether to skip the step.
             values = [self.ranks.average(torch.stack([v.to(values[0]) for v in values]))]
-        finite, commit, before_update, _ = self._propose(records)
-        finite = device.both(device.both(finite, standing), device.all_finite(values))
-        return Proposal(finite, commit, before_update, records[0].settings)
+        checked, commit, before_update, _ = self._propose(records)
+        return Proposal(checked + standing + values, commit, before_update, records[0].settings)
 
-    def commit(self, proposal: Proposal, finite: device.Flag) -> None:
-        proposal.commit(finite)
+    def commit(self, proposal: Proposal, accept: device.Accept) -> None:
+        proposal.commit(accept)
         self.state["steps"] += 1
-        self.ledger.note_step()
+        self.ledger.interrupted = 0
+        self.bypass.reset()
         if proposal.settings is not None:
             self.state.setdefault("settings", proposal.settings)
 
@@ -147,7 +139,7 @@ class Estimator:
         return self.objective.summarize_statistics(self.statistics)
 
     @property
-    def beta(self) -> device.Number | None:
+    def beta(self) -> float | None:
         """The automatic rate of the next step, if this estimator has one."""
         return None
 
@@ -183,11 +175,39 @@ class Estimator:
     def _prepare(self, call: Call, record: Record) -> Any:
         return None
 
+    def _draw_main(self, call: Call) -> Any:
+        return self.objective._draw(call)
+
     def _track(self, call: Call, drawn: Any, prepared: Any, record: Record) -> Tensor:
         raise NotImplementedError
 
     def _propose(self, records: list[Record]) -> Proposal:
         raise NotImplementedError
+
+    @torch.compiler.disable
+    def _recorded(self, value: Tensor, record: Record) -> Tensor:
+        # A node of its own: `loss += ...` on a view would bypass the hook.
+        record.value, value = value.detach(), value.clone()
+        if record.levels:
+            self.ledger.watch(value, record)
+        return value
+
+    def _voice_doubts(self) -> None:
+        while self.ledger.doubts:
+            self.warn_once(self.ledger.doubts.pop())
+
+    def _is_bypassed(self) -> bool:
+        if self.ledger.interrupted < LOOK_EVERY:
+            return False
+        self.ledger.interrupted = 0
+        if bypassed := self.bypass.look(self.host._all_params()):
+            self.warn_once(
+                f"{type(self.objective).__name__}'s batches no longer reach a step of its "
+                "optimizer, so nothing is tracked, and it returns the biased minibatch value. Wrap "
+                "the optimizer that now takes the steps in tc.Tracked, with no zero_grad between "
+                "backward and step, or call .eval() on the objective."
+            )
+        return bypassed
 
     def _settings(self) -> list[float]:
         return [
@@ -199,26 +219,25 @@ class Estimator:
         if self.objective.statistics_depend_on:
             self.state["settings"] = self._settings()
 
-    def _gradient_size(self) -> Tensor:
-        gradients = [p.grad for p in self.host._trainable() if p.grad is not None]
-        values = [g._values() if g.is_sparse else local(g) for g in gradients]
-        sums = [each.sum(dtype=torch.float32).mul_(0).to(values[0].device) for each in values]
-        return torch.stack(sums).sum() if sums else torch.zeros(())
-
     def _is_sharded(self) -> bool:
         return any(is_sharded(p) for p in self.host._trainable())
 
 
-def _have_moved(before: list[float] | None, now: list[float]) -> bool:
-    if before is None or before == now:
+def _have_moved(before: list[float] | None, now: list[float] | None) -> bool:
+    if before is None or now is None or before == now:
         return False
     pairs = zip(before, now, strict=False)
     return any(abs(new - old) > SETTING_TOLERANCE * abs(old) for old, new in pairs)
 
 
-def weighted(value: Tensor, weight: Tensor | None) -> Tensor:
+def is_chain(records: list[Record] | tuple[Record, ...]) -> bool:
+    """Whether the last record took in all the others, as it does in plain accumulation."""
+    return records[-1].follows == tuple(records[:-1])
+
+
+def weighted(value: Tensor, weight: Any) -> Tensor:
     """``value``, with its gradient scaled by this rank's share of the samples."""
-    return value if weight is None else with_value(value * weight.to(value.dtype), value.detach())
+    return value if weight is None else with_value((value * weight).to(value.dtype), value.detach())
 
 
 def refuse(method: str, problem: str, remedy: str = "Use SCGD or Tracked.") -> ValueError:

@@ -3,67 +3,74 @@
 Gradients can be dropped behind the optimizer's back, by ``model.zero_grad()`` or by another
 optimizer, and ``torch.autograd.grad`` never stores any. So the ledger watches ``.grad`` itself.
 
-A pass that leaves ``.grad`` alone makes its record *loose*. That counts only if the loop goes on
-to store a gradient, by hand or by a second pass through the rest of the model, and no pass of the
-same step stores the objective's gradient directly.
+A pass that leaves ``.grad`` alone leaves its record *unstored*. That is entered if the loop then
+writes gradients by hand, or if the pass stopped short of the model and another one finishes it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
-from weakref import ref
+from weakref import WeakSet, ref
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.hooks import unserializable_hook
 
-from .._core import device
-from .._core.isolation import is_sharded, local
+from .._core import device, gradients, private
+from .._core.autograd import graph
+from .._core.isolation import is_sharded
+from .._core.ranks import Ranks
 
 # For each parameter, its gradient's address, version and identity. Addresses get reused. They come
 # first so that comparing marks never compares two tensors.
 Marks = list[tuple[int, int, Any] | None]
-ENGINE = torch.autograd.Variable._execution_engine
 
-# The parameters are looked at once in this many passes that no step has taken. SAM moves them once
-# within a step, so only a second move in a row shows that something else is training them.
-LOOK_EVERY, MOVES = 8, 2
+MIXED = (
+    "The loop took torch.autograd.grad of the objective, and then changed by hand the gradients "
+    "that a backward() had left, so that batch counts as part of the step. If you only look at "
+    "its gradient, call the objective in eval mode for that. If you add it, use backward()."
+)
+REPLAYED = (
+    "The objective was called inside torch.utils.checkpoint, whose two runs of it can't be given "
+    "the same statistics. Pass use_reentrant=False, or checkpoint the model alone."
+)
 
 
 @dataclass(eq=False)
 class Record:
     """What one forward pass saw. Its backward pass hands it to the ledger."""
 
-    levels: list[Any] = field(default_factory=list)
-    slopes: dict[int, Any] = field(default_factory=dict)
-    rate: Any = None
     follows: tuple["Record", ...] = ()  # The earlier micro-batches that its y took in.
+    levels: list[Any] = field(default_factory=list)
+    slopes: dict[Any, Any] = field(default_factory=dict)
+    rate: Any = None
     settings: list[float] | None = None  # The objective's statistics_depend_on.
     value: Tensor | None = None
-    scale: Tensor | None = None  # What backward was seeded with: a loss scale, a term's weight.
+    scale: Tensor | None = None  # What the pass under way was seeded with: a loss scale, a weight.
     differs_by_rank: bool = False
     may_hide_nan: bool = False
+    shares_a_pass: bool = False  # Whether its backward pass was another record's too.
+    ran_model: bool = False  # Whether an unstored pass of it went on into the model.
 
 
 Records = dict[Record, None]  # A set that keeps its order.
 
 
 class Ledger:
-    def __init__(self, params: Callable[[], list[Tensor]]) -> None:
-        self.params = params
+    def __init__(self, params: Callable[[], list[Tensor]], ranks: Ranks) -> None:
+        self.params, self.ranks = params, ranks
         self.untracked = Record()  # Stands for every call in eval mode.
-        self._witness: Tensor | None = None  # A parameter that the records gave a gradient.
-        self._hook: Any = None
+        self.interrupted = 0  # Passes since the last step that did not simply accumulate.
+        self._sentinel: Tensor | None = None  # A parameter that the records gave a gradient.
+        self._hooks: list[Any] = []
         self._probing = False  # Whether this loop works on its gradients, as clipping does.
         self._params: list[Tensor] = []
-        self._unstepped = 0
-        self._sums: Tensor | None = None
-        self._moves = device.Streak()
+        self._open: WeakSet[Record] = WeakSet()  # The calls that await a backward pass.
         self.clear()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Ledger, (self.params,)  # A copy of the parameters has no gradients.
+        return Ledger, (self.params, self.ranks)  # A copy of the parameters has no gradients.
 
     @property
     def records(self) -> list[Record]:
@@ -75,60 +82,63 @@ class Ledger:
 
     def clear(self) -> None:
         self._entering: Records | None = None  # Set while a backward pass runs.
-        self._loose: Records = {}
+        self._unstored: Records = {}
         self._marks: Marks = []
+        self.doubts: set[str] = set()  # Warnings that are due.
         self._drop_records()
+
+    def new_record(self) -> Record:
+        self._settle(stepping=False)
+        follows = tuple(self.records) if self._entered and not self.sealed else ()
+        if private.backward_pass() != private.NO_PASS:  # Checkpointing is rerunning an open call.
+            calls = {*self._open, *(self._entering or ())} - {self.untracked}
+            if len(pasts := {record.follows for record in calls}) == 1:
+                return Record(pasts.pop())
+            self.doubts.add(REPLAYED)
+            return Record(follows)
+        self._open.add(record := Record(follows))
+        return record
 
     def watch(self, value: Tensor, record: Record) -> None:
         """Enter ``record`` when a backward pass reaches ``value``."""
         if (node := value.grad_fn) is not None:
-            node.register_prehook(partial(self._on_backward, record, value.output_nr))
+            hook = partial(self._on_backward, record, value.output_nr, node.next_functions)
+            node.register_prehook(hook)
 
-    def pending(self) -> tuple[Record, ...]:
-        """The earlier micro-batches of this step."""
-        self._settle(stepping=False)
-        return tuple(self.records) if self._entered and not self.sealed else ()
-
-    def due(self) -> tuple[list[Record], device.Flag]:
-        """The records for a step, and whether their gradients are still there."""
-        standing = self._settle(stepping=True)
-        return self.records, standing
-
-    def note_step(self) -> None:
-        self._unstepped, self._sums = 0, None
-
-    def is_bypassed(self) -> bool:
-        """Whether the parameters keep moving, though no record reaches a step."""
-        if self._unstepped < LOOK_EVERY or not (params := self.params()):
-            return False
-        totals = [local(p.detach()).sum(dtype=torch.float32) for p in params]
-        sums = torch.stack([total.to(totals[0].device) for total in totals]).nan_to_num_()
-        last, self._sums, self._unstepped = self._sums, sums, 0
-        if last is None or last.shape != sums.shape:
-            self._moves = device.Streak()
-            return False
-        return self._moves.extend((sums != last.to(sums.device)).any()) >= MOVES
+    def due(self) -> tuple[list[Record], list[Tensor]]:
+        """The records for a step, and what is not finite if a device finds their gradient gone."""
+        gone = self._settle(stepping=True)
+        return self.records, [] if gone is None else [1 / ~gone]
 
     def _drop_records(self) -> None:
         self._entered: Records = {}
         self.sealed = False  # A step was due for these records, so a later batch is not of theirs.
-        self._direct = False
-        self._was_nonzero: device.Flag | None = None
+        self._has_gradient = False  # Whether a pass of this step has stored one.
+        self._was_nonzero: Tensor | None = None
+        self._before_edit: Tensor | None = None  # The sentinel's gradient, while one is unstored.
 
     @torch.compiler.disable  # Like all hooks here: a compiled step's backward pass would trace it.
-    def _on_backward(self, record: Record, output: int, scales: tuple[Tensor, ...]) -> None:
-        if record is not self.untracked:
-            record.scale = scales[output]
+    def _on_backward(self, record: Record, output: int, parents: Any, scales: Any) -> None:
         self._begin_backward()[record] = None
+        if record is self.untracked:
+            return
+        record.scale = scales[output]
+        if not (self._stores_all or record.ran_model):
+            for node in graph(parent for parent, _ in parents):
+                leaves = (getattr(parent, "variable", None) for parent, _ in node.next_functions)
+                if any(isinstance(leaf, nn.Parameter) or self._owns(leaf) for leaf in leaves):
+                    node.register_prehook(partial(_note_model, record, private.backward_pass()))
+
+    def _owns(self, leaf: Tensor | None) -> bool:
+        return leaf is not None and any(leaf is p for p in self._params)
 
     def _begin_backward(self) -> Records:
         # Reentrant checkpointing runs further passes inside this one. They are part of it.
         if self._entering is None:
             self._settle(stepping=False)
-            self._params = self.params()
+            self._params, self._stores_all = self.params(), private.backward_stores_all()
             self._entering, self._marks = {}, self._read_marks()
-            # DDP and FSDP write gradients in callbacks that are queued later: go round again.
-            ENGINE.queue_callback(partial(ENGINE.queue_callback, self._end_backward))
+            private.after_backward(self._end_backward)
         return self._entering
 
     @torch.compiler.disable
@@ -136,99 +146,124 @@ class Ledger:
         entering, self._entering = self._entering, None
         if entering is None:
             return
-        self._unstepped += len(entering) > (self.untracked in entering)
-        marks = self._read_marks()
-        # FSDP may hold a gradient back, so there a pass that leaves no mark counts too.
-        if marks != self._marks or any(map(is_sharded, self._params)):
-            self._direct |= bool(entering)
-            self._enter(entering or self._loose, marks)
-        elif not self._direct:
-            self._loose.update(entering)
+        tracked = [record for record in entering if record is not self.untracked]
+        for record in tracked:
+            self._open.discard(record)
+            record.scale, record.shares_a_pass = None, record.shares_a_pass or len(tracked) > 1
+        marks, sharded = self._read_marks(), self._is_sharded()
+        # FSDP may hold a gradient back, so there a backward() that leaves no mark counts too.
+        if marks != self._marks or (sharded and self._stores_all):
+            halves = [r for r in self._unstored if not (r.ran_model or r is self.untracked)]
+            self._has_gradient = True
+            self._enter(entering or dict.fromkeys(halves), marks)
+        else:
+            self.interrupted += bool(tracked)
+            self._unstored.update({r: None for r in entering if not (sharded and r.ran_model)})
+        if self._unstored and self._has_gradient:
+            known = {*self._entered, self.untracked}
+            self._unstored = {record: None for record in self._unstored if record not in known}
+            self._before_edit = self._sentinel_gradient() if self._unstored else None
+        elif self._unstored:
+            self._listen(self._params)
 
     def _enter(self, records: Records, marks: Marks) -> None:
-        before, self._marks, self._loose = self._marks, marks, {}
+        before, self._marks = self._marks, marks
         # A gradient of zeros may be a batch's own. Telling that from one that has been zeroed takes
         # a look now, which a loop is spared if it neither keeps nor touches its gradients.
-        probing = self._probing or self._witness is None or any(before)
-        if not self._entered:
-            for i in reversed(range(len(marks))):
-                if marks[i] is not None and marks[i] != before[i] and self._params[i].requires_grad:
-                    self._choose(self._params[i])
-                    break
+        probing = self._probing or self._sentinel is None or any(before)
+        for i in reversed(range(len(marks) * (not self._entered))):
+            if marks[i] is not None and marks[i] != before[i] and self._params[i].requires_grad:
+                if self._sentinel is not self._params[i] or len(self._hooks) > 1:
+                    self._sentinel = self._params[i]
+                    self._listen([self._sentinel])
+                break
         self._entered.update(records)
-        self._was_nonzero = self._probe() if probing else None
+        self._was_nonzero = self._any_nonzero() if probing and self._entered else None
 
-    def _choose(self, witness: Tensor) -> None:
-        """Its hook shows any other backward pass, before that can refill a dropped gradient."""
-        if witness is self._witness:
-            return
+    def _listen(self, params: list[Tensor]) -> None:
+        """Their hooks show any other backward pass, before that can refill a dropped gradient."""
         ledger = ref(self)
 
         @unserializable_hook
         @torch.compiler.disable
         def on_any_backward(_: Tensor) -> None:
-            if (alive := ledger()) is not None and (alive._entered or alive._loose):
+            if (alive := ledger()) and (alive._entered or private.backward_stores_all()):
                 alive._begin_backward()
 
-        if self._hook is not None:
-            self._hook.remove()
-        self._witness, self._hook = witness, witness.register_hook(on_any_backward)
+        for hook in self._hooks:
+            hook.remove()
+        self._hooks = [p.register_hook(on_any_backward) for p in params if p.requires_grad]
 
     def _read_marks(self) -> Marks:
-        return [
-            None if (g := p.grad) is None else (id(g), g._version, ref(g)) for p in self._params
-        ]
+        found = (p.grad for p in self._params)
+        return [None if g is None else (id(g), private.version(g), ref(g)) for g in found]
 
-    def _settle(self, stepping: bool) -> device.Flag:
+    def _settle(self, stepping: bool) -> Tensor | None:
         """Catch up with what the loop has done to ``.grad`` since the last backward pass."""
         if self._entering is not None:
-            if torch._C._current_graph_task_id() == -1:  # The pass raised.
+            if private.backward_pass() == private.NO_PASS:  # The pass raised.
                 self._entering = None
             elif stepping:  # From a gradient's hook.
                 self._end_backward()
             else:  # Checkpointing is rerunning the objective.
-                return True
-        if not (self._entered or self._loose):
-            return True
-        marks, before = self._read_marks(), self._marks
-        skipped = self.sealed and not stepping
-        # Zeroing through .data leaves no mark, so where a look is free it is taken anyway.
-        if marks == before and not skipped and self._was_nonzero is not True:
-            return True
-        if marks != before:
-            same = [old[2] is new[2] for old, new in zip(before, marks, strict=True) if old and new]
-            if self._witness is not None and self._witness.grad is None and not any(same):
-                self._drop_records()
-            self._probing |= any(same) or bool(self._entered)
-            if self._loose and any(marks):
-                self._enter(self._loose, marks)
-                if sum(same) < sum(map(bool, marks)):  # New tensors, so not a zero_grad.
-                    return True
-                self._was_nonzero = None
-            self._marks = marks
-        if not self._entered or (stepping and any(map(is_sharded, self._params[:1]))):
-            return True  # A rank's shards may be all zero where the others' are not.
-        had = True if skipped or self._was_nonzero is None else self._was_nonzero
-        gone = False if had is False else device.both(had, self._all_zero())
-        if isinstance(gone, Tensor) and stepping:
-            return ~gone
-        if gone:  # Plain accumulation on a device never gets here, so this may wait for it.
-            self._drop_records()
-        return True
-
-    def _probe(self) -> device.Flag | None:
-        gradient = None if self._witness is None else self._witness.grad
-        if gradient is None or is_sharded(gradient):
+                return None
+        if not (self._entered or self._unstored or self._has_gradient):
             return None
-        return not self._all_zero() if device.on_host(gradient) else _values(gradient).any()
+        marks, had, skipped = self._read_marks(), self._was_nonzero, self.sealed and not stepping
+        if marks != self._marks:
+            if self._note_edit(marks):
+                return None
+        # Zeroing through .data leaves no mark, so where a look is free it is taken anyway.
+        elif not skipped and (had is None or not device.on_host(had)):
+            return None
+        if not self._entered:
+            return None
+        gone = ~self._any_nonzero()
+        gone = gone if skipped or self._was_nonzero is None else gone & self._was_nonzero
+        if stepping and not device.on_host(gone):
+            return gone
+        if not gone.is_meta and gone:  # Plain accumulation never gets here, so this may wait.
+            self._drop_records()
+        return None
 
-    def _all_zero(self) -> device.Flag:
-        gradients = (_values(g) for p in reversed(self._params) if (g := p.grad) is not None)
-        if not self._params or device.on_host(self._params[-1]):
-            return not any(gradient.any() for gradient in gradients)
-        found = list(gradients)
-        return not found or torch.nn.utils.get_total_norm(found, 1.0) == 0
+    def _note_edit(self, marks: Marks) -> bool:
+        """Whether the edit is known to have stored a gradient."""
+        same = [a[2] is b[2] for a, b in zip(self._marks, marks, strict=True) if a and b]
+        self.interrupted += any(record is not self.untracked for record in self._entered)
+        if self._before_edit is not None and not self._has_grown(self._before_edit):
+            self._unstored = {}
+        if self._sentinel is not None and self._sentinel.grad is None and not any(same):
+            self._drop_records()
+        self._probing |= any(same) or bool(self._entered)
+        by_hand = bool(self._unstored) and any(marks)
+        if by_hand:
+            self._enter(self._unstored, marks)
+            self._unstored, self._was_nonzero = {}, None
+        self._marks, self._before_edit = marks, None
+        return by_hand and sum(same) < sum(map(bool, marks))  # New tensors, so not a zero_grad.
+
+    def _has_grown(self, old: Tensor) -> bool:
+        """Clipping, unscaling and zeroing only move entries towards 0. It waits for the device."""
+        if (new := self._sentinel_gradient()) is None:
+            return False
+        if (grown := bool(((new - old) * new > 0).any())) and old.any():
+            self.doubts.add(MIXED)
+        return grown
+
+    def _sentinel_gradient(self) -> Tensor | None:
+        gradient = None if self._sentinel is None else self._sentinel.grad
+        return None if gradient is None else gradients.entries(gradient.to_dense()).detach().clone()
+
+    def _any_nonzero(self) -> Tensor:
+        found = gradients.any_nonzero(self._params)
+        if not self._is_sharded():
+            return found
+        # A rank's shards may be all zero where the others' are not.
+        return self.ranks.sum(found.to(self._params[0].device, torch.float32)) > 0
+
+    def _is_sharded(self) -> bool:
+        return bool(self._params) and (is_sharded(self._params[0]) or is_sharded(self._params[-1]))
 
 
-def _values(gradient: Tensor) -> Tensor:
-    return gradient._values() if gradient.is_sparse else local(gradient)
+def _note_model(record: Record, own_pass: int, _: Any) -> None:
+    record.ran_model |= private.backward_pass() == own_pass

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.autograd import graph
+from .._core.means import without_masked
 from .._core.sample import Call, Sample
 from ..objectives.base import CompositionalObjective
 from ..objectives.chain import require_keys
@@ -51,7 +52,7 @@ class PlainMeans:
             return sample
         weights = checks.weights(sample.weights, sample.values)
         return Sample(
-            checks.without_masked(sample.values, weights),
+            without_masked(sample.values, weights),
             context=sample.context,
             log=sample.log,
             weights=weights,

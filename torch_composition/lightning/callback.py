@@ -132,7 +132,7 @@ class TrackingErrorCallback(Callback):
                     errors = _errors(estimator, *found)
                     metrics.update({name + suffix: value for name, value in errors.items()})
             if beta is not None:
-                metrics["beta"] = beta
+                metrics["beta"] = float(beta)
             self.history.append({"step": global_step, **metrics})
             # Straight to the loggers: `log` would drop what falls between log_every_n_steps.
             pl_module.log_dict(metrics, logger=False, on_step=True, on_epoch=False)
@@ -174,7 +174,7 @@ def _errors(estimator: Any, exact: list[Tensor], standard_error: float | None) -
         for level in estimator.statistics:
             if level["y"] is y and level.get("kind", "").startswith("mean_given"):
                 # Only keys that both have seen can be compared.
-                known = per_row(level["mass"] > 0, y) & ~exact[place].isnan()
+                known = per_row(level["total"] > 0, y) & ~exact[place].isnan()
                 used[place], exact[place] = y[known], exact[place][known]
     norms = [(y - mean).norm().item() for y, mean in zip(used, exact, strict=True)]
     error = math.hypot(*norms)

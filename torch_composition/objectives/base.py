@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import checks
+from .._core.autograd import GradOnDemand
 from .._core.batches import calls, make_call
 from .._core.copies import rebound
 from .._core.device import at_least_float32
@@ -86,6 +87,7 @@ class CompositionalObjective(nn.Module):
     _sampler: Sampler | None = None
     _sampler_state: dict[str, Any] | None = None  # From a checkpoint, until a sampler is built.
     _warned_of_bias = False
+    _doubts_repeats = False  # Whether two calls in one backward pass may be meant to stay apart.
 
     def __init__(
         self,
@@ -174,7 +176,7 @@ class CompositionalObjective(nn.Module):
         """
         with torch.no_grad(), isolated():
             source = exact.Source(self._draw, self._calls, batches)
-            return _as_losses(exact.value(self._reduce, source), source.last)
+            return _as_losses(exact.value(self._reduce, source, self._inspect), source.last)
 
     @torch.compiler.disable
     def inner_mean(self, batches: Iterable[Any]) -> Tensor | tuple[Tensor, ...]:
@@ -224,6 +226,9 @@ class CompositionalObjective(nn.Module):
     def _reduce(self, E: Expectation, drawn: Any) -> Tensor:
         return scalar(self.reduce_sample(E, drawn), "outer")
 
+    def _inspect(self, call: Call) -> None:
+        """Warn of any use of the batch that tracking can't make right."""
+
     def _batch_value(self, drawn: Any) -> Tensor:
         with Expectation() as E:
             return self._reduce(E, drawn)
@@ -233,12 +238,13 @@ class CompositionalObjective(nn.Module):
 
     def _takes_whole(self, batch: Mapping[str, Any]) -> bool:
         """Whether a dict batch is one argument. No signature shows that, so it is tried."""
+        tried = GradOnDemand(lambda call: self._batch_value(self._draw(call)))
         with torch.no_grad(), isolated():
             try:
-                self._batch_value(self._draw(Call((batch,), {})))
+                tried(Call((batch,), {}))
             except Exception as whole:
                 try:
-                    self._batch_value(self._draw(make_call((), dict(batch), None)))
+                    tried(make_call((), dict(batch), None))
                 except Exception as unpacked:
                     raise TypeError(
                         f"batches hold dicts, which the objective takes neither whole ({whole!r}) "

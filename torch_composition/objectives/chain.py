@@ -111,6 +111,8 @@ def scalar(value: Any, name: str) -> Tensor:
     if value.numel() != 1:
         raise ValueError(
             f"{name} must return a scalar, got shape {tuple(value.shape)}. "
-            "Reduce it with .sum() or .mean()."
+            "A mean covers only the first dimension: to average over pixels or tokens too, write "
+            "E.mean(v, dim=(0, 2, 3)), say, or dim=None for all. Only then reduce what is left, "
+            "such as classes, with .sum() or .mean()."
         )
     return value.reshape(())

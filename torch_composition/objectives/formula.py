@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.batches import make_call
 from .._core.sample import Call
 from ..reductions.expectation import Expectation
+from . import probe
 from .base import CompositionalObjective
 from .chain import scalar
 
@@ -32,6 +31,9 @@ class Formula(CompositionalObjective):
         tensor(3.5000)
     """
 
+    _doubts_repeats = True
+    _inspected = False
+
     def __init__(self, formula: Callable[..., Tensor] | None = None) -> None:
         super().__init__()
         if formula is not None:
@@ -51,17 +53,12 @@ class Formula(CompositionalObjective):
     def reduce_sample(self, E: Expectation, sample: Any) -> Tensor:
         return self.formula(E, *sample.args, **sample.kwargs)
 
-    def forward(self, *args: Any, index: Any = None, **kwargs: Any) -> Tensor:
-        estimator: Any = self._estimator
-        if estimator is None or not (self.training and torch.is_grad_enabled()):
-            return super().forward(*args, index=index, **kwargs)
-        # The reductions come in the midst of the model, which torch.compile should still see.
-        call = make_call(args, kwargs, index)
-        E = estimator.open(call)
-        return estimator.close(E, scalar(self.formula(E, *call.args, **call.kwargs), "formula"))
-
     def _draw(self, call: Call) -> Call:
         return call
+
+    def _inspect(self, call: Call) -> None:
+        if not self._inspected:
+            self._inspected = probe.inspect(self._reduce, call)
 
     def _reduce(self, E: Expectation, drawn: Call) -> Tensor:
         # It runs the model, so unlike a later stage it stays open to torch.compile.

@@ -5,12 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from .._core import checks
 from .._core.device import widest_float
 from .._core.isolation import isolated
+from .._core.means import without_masked
+from .._core.private import TorchDispatchMode
 from .._core.sample import Call, Sample, importance_of
 from .base import CompositionalObjective
 
@@ -21,9 +22,6 @@ class Risk(CompositionalObjective):
     Its ``inner`` calls ``loss_fn``, checks the result, and returns a ``Sample`` whose ``values``
     are the losses in float64. In float32, ``E h² − (E h)²`` would be all rounding once the mean is
     3,000 times the spread.
-
-    A risk of one mean may also define ``closed_form(y, values)``, which returns its value and its
-    gradient in each loss. The running averages then skip autograd, unless there are weights.
 
     Args:
         loss_fn: Takes the arguments of the call and returns one loss a sample; larger is worse.
@@ -125,7 +123,7 @@ def _widened(losses: Tensor, weights: Tensor | None, keys: Tensor | None) -> Sam
     values = losses.to(dtype=widest_float(losses))
     if weights is not None:
         weights = checks.weights(weights, values)
-        values = checks.without_masked(values, weights)
+        values = without_masked(values, weights)
     return Sample(values, keys=keys, weights=weights, losses=losses)
 
 

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..estimators.averages.two_point import Extrapolated
-from .base import Beta, Objectives
+from .base import Objectives
+from .beta import Beta
 from .proximal import Prox, ProximalOptimizer
 
 

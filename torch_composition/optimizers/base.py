@@ -2,41 +2,32 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import wraps
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import profiler
 from torch.optim import Optimizer
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from .._core import checks, device
+from .._core import device, gradients, private
 from .._core.ranks import Ranks
 from ..estimators.base import Estimator
 from ..objectives.base import CompositionalObjective
 from . import checkpoint
+from .beta import FIRST_SHOWN, Automatic, checked_beta
 from .watch import GradientWatch
 
 Objectives = CompositionalObjective | Sequence[CompositionalObjective]
 Estimate = Tensor | tuple[Tensor, ...] | None
 SEVERAL = (Sequence, torch.nn.ModuleList)
 
-Beta = float | Literal["auto"]
 
-# What param_groups shows before the automatic rule's first step. A scheduler starts from it.
-FIRST_SHOWN = 0.02
-
-
-class CompositionalOptimizer(Optimizer):
+class CompositionalOptimizer(private.SeesGradScaler, Optimizer):
     """Subclasses call ``_attach``, and give ``_update``."""
 
     _pickled: tuple[str, ...] = (
         *("_objectives", "_estimators", "_single", "_ranks", "_steps"),
-        *("_watch", "_mailbox", "_placement"),
+        *("_watch", "_placement"),
     )
-    # Under the automatic rule, each group's beta is this very object, so any write to it shows.
-    _shown: float | None
 
     @property
     def estimate(self) -> Estimate | list[Estimate]:
@@ -58,20 +49,6 @@ class CompositionalOptimizer(Optimizer):
         with torch.set_grad_enabled(False):
             self._step()
         return loss
-
-    @staticmethod
-    def profile_hook_step(func: Any) -> Any:
-        """Torch's wrapper takes 3% of a small network's step, so it runs only when it has work."""
-        observed = Optimizer.profile_hook_step(func)
-
-        @wraps(func)
-        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-            own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
-            hooks = own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks
-            chosen = observed if hooks or profiler._is_profiler_enabled else func
-            return chosen(self, *args, **kwargs)
-
-        return step
 
     @torch.compiler.disable  # Traced, it would be compiled again for each new beta.
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -109,25 +86,15 @@ class CompositionalOptimizer(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_estimators" in state:
-            self._wake()
-
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        # GradScaler asks this before each step, and gives no other sign of one that it skips.
-        for estimator in self._estimators:
-            estimator.ledger.sealed = bool(estimator.ledger.records)
-        return False
+        if "_estimators" in state:  # A copy of an objective has no link to its optimizer.
+            self._claim_objectives()
 
     def _own_state(self) -> dict[str, Any]:
-        shown = self._shown if self._is_automatic() else None
-        return {"_shown": shown, **{name: getattr(self, name) for name in self._pickled}}
+        return {name: getattr(self, name) for name in self._pickled}
 
-    def _wake(self) -> None:
-        """After a copy, which keeps neither the link to the objectives nor a float's identity."""
-        self._claim_objectives()
-        if self._shown is not None:
-            self._show(self._shown)
+    def _step_is_due(self) -> None:
+        for estimator in self._estimators:
+            estimator.ledger.sealed = bool(estimator.ledger.records)
 
     def _attach(
         self,
@@ -137,7 +104,7 @@ class CompositionalOptimizer(Optimizer):
     ) -> None:
         # Not a class default: that would hide this value from Lightning's wrapper, a subclass.
         self._steps = 0
-        self._watch, self._mailbox = GradientWatch(), device.Mailbox()
+        self._watch = GradientWatch()
         self._placement = self._current_placement()
         self._single = not isinstance(objective, SEVERAL)
         self._objectives = _as_list(objective)
@@ -158,19 +125,18 @@ class CompositionalOptimizer(Optimizer):
         self._check_step()
         proposals = [estimator.propose() for estimator in estimators]
         self._discard()
-        finite: device.Flag = True
-        for proposal in proposals:
-            finite = finite if proposal is None else device.both(finite, proposal.finite)
-        if finite is False:
+        finite, accept = device.all_finite([t for each in proposals if each for t in each.checked])
+        if not finite:
             warnings.warn(
                 "A batch gave a NaN or infinite value, so its step was skipped. If this goes on, "
-                "check the data, or lower lr.",
+                "check the data, lower lr, or guard each root and division with a small constant: "
+                "the first steps see few samples.",
                 RuntimeWarning,
                 stacklevel=1,
             )
             return
-        if finite is not True:
-            self._zero_gradients_unless(finite)
+        if accept is not None:  # Skipping would mean waiting, so the step runs with no gradient.
+            gradients.zero_unless(accept, self._trainable())
         sampled = any(proposals)
         if sampled and self._watch.watching:
             self._watch.look(self._trainable())
@@ -182,15 +148,12 @@ class CompositionalOptimizer(Optimizer):
         self._update(sampled)
         for estimator, proposal, finish in zip(estimators, proposals, finishes, strict=True):
             if proposal is not None:
-                estimator.commit(proposal, finite)
+                estimator.commit(proposal, accept)
             if finish is not None:
                 finish()
         self._steps += sampled
         if sampled and self._is_automatic():
-            beta = estimators[0].beta
-            beta = self._mailbox.exchange(beta) if isinstance(beta, Tensor) else beta
-            if beta is not None:
-                self._show(beta)
+            self._show(estimators[0].beta)
 
     def _update(self, sampled: bool) -> None:
         raise NotImplementedError
@@ -199,14 +162,8 @@ class CompositionalOptimizer(Optimizer):
         for estimator in self._estimators:
             estimator.ledger.clear()
 
-    def _zero_gradients_unless(self, finite: Tensor) -> None:
-        """Skipping would mean waiting for the device, so the step runs with no gradient."""
-        for p in self._trainable():
-            if p.grad is not None:
-                values = p.grad._values() if p.grad.is_sparse else p.grad
-                values.masked_fill_(~finite.to(values.device), 0)
-
     def _check_step(self) -> None:
+        device.refuse_graph_capture()
         self._follow_parameters()
         for objective, estimator in zip(self._objectives, self._estimators, strict=True):
             if objective._estimator is not estimator:
@@ -236,15 +193,11 @@ class CompositionalOptimizer(Optimizer):
         return None if self._is_automatic() else float(beta)
 
     def _is_automatic(self) -> bool:
-        for group in self.param_groups:
-            if group.get("beta") is not self._shown:
-                return False
-        return self._shown is not None
+        return all(type(group.get("beta")) is Automatic for group in self.param_groups)
 
-    def _show(self, beta: float) -> None:
-        self._shown = self.defaults["beta"] = shown = beta + 0.0  # A new object.
-        for group in self.param_groups:
-            group["beta"] = shown
+    def _show(self, beta: Any) -> None:
+        for settings in (self.defaults, *self.param_groups):
+            settings["beta"] = Automatic(beta)
 
     def _follow_parameters(self) -> None:
         if (placement := self._current_placement()) == self._placement:
@@ -299,7 +252,7 @@ class CompositionalOptimizer(Optimizer):
     def _restore(self, contents: dict[str, Any]) -> None:
         for estimator, state in zip(self._estimators, contents["estimators"], strict=True):
             estimator.restore(state)
-        self._steps, self._shown = contents["steps"], None
+        self._steps = contents["steps"]
         self._placement = self._current_placement()
         if contents["automatic"]:
             self._show(self.param_groups[0]["beta"])
@@ -310,18 +263,9 @@ class CompositionalOptimizer(Optimizer):
         return {}
 
 
-def checked_beta(beta: Any) -> Beta:
-    if isinstance(beta, str):
-        if beta != "auto":
-            raise ValueError(f"beta is {beta!r}. Pass 'auto', or a number in (0, 1].")
-        return "auto"
-    return checks.number("beta", beta, above=0, at_most=1)
-
-
 def _as_list(objective: Any) -> list[CompositionalObjective]:
     several = isinstance(objective, SEVERAL)
-    # torch.compile wraps a module, and keeps the original in _orig_mod.
-    found = [getattr(o, "_orig_mod", o) for o in (objective if several else [objective])]
+    found = [private.uncompiled(o) for o in (objective if several else [objective])]
     if not found or not all(isinstance(o, CompositionalObjective) for o in found):
         raise TypeError(
             f"objective must be a CompositionalObjective or a sequence of them, got "

@@ -16,9 +16,10 @@ from torch.optim import Optimizer
 from torch.utils._pytree import tree_map_only
 
 from .._core.device import at_least_float32, fitted
+from .beta import Automatic
 from .migrations import migrated
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "tracking"
 FOREIGN = "wrapped"
 
@@ -58,6 +59,7 @@ def save(owner: Owner, holder: Optimizer, pack: Callable[[], StateDict]) -> Stat
             if group.get("prox") is not None:
                 # A callable would not load with weights_only=True, so only its name is kept.
                 group["prox"] = getattr(live["prox"], "__name__", type(live["prox"]).__name__)
+            group.update({k: float(v) for k, v in group.items() if isinstance(v, Automatic)})
             for number, p in zip(group["params"], live["params"], strict=True):
                 if p.requires_grad:
                     packed["state"].setdefault(number, {})

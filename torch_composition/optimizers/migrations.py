@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 Contents = dict[str, Any]
 
 
@@ -34,4 +36,31 @@ def _from_1(contents: Contents) -> None:
             levels[0].update(y=levels[0].pop("mean"), shares=levels[0]["y"][1])
 
 
-STEPS = [_from_1]
+def _from_2(contents: Contents) -> None:
+    """Format 3 has other names for the running weights, and no NaN for what has not been set."""
+    for state in contents["estimators"]:
+        levels = state["levels"]
+        if any(_is_unset(level) for level in levels):
+            state["levels"] = [{} for _ in levels] if "mass" not in state else []
+        if "mass" not in state:
+            continue
+        state["normalizer"] = state.pop("mass")
+        state["memory"] = {k: float(v) for k, v in state["memory"].items() if k == "length"} | {
+            k: v for k, v in state["memory"].items() if k == "steps"
+        }
+        for level in (*levels, *(level["slope"] for level in levels if "slope" in level)):
+            level.update({new: level.pop(old) for old, new in RENAMED.items() if old in level})
+            level.pop("given", None)
+            filled = min(int(level.pop("filled", 0)), len(level.get("recent", ())))
+            if filled and "recent_weights" not in level:  # Repeats take the place of the zeros.
+                recent, room = level["recent"][-filled:], len(level["recent"])
+                level["recent"] = torch.cat([recent] * (room // filled + 1))[-room:]
+
+
+def _is_unset(level: Contents) -> bool:
+    """On an accelerator, a first step that was skipped left NaN."""
+    return "y" in level and bool(level["y"].isnan().all())
+
+
+RENAMED = {"mass": "total", "span": "calls"}
+STEPS = [_from_1, _from_2]

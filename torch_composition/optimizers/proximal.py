@@ -11,7 +11,8 @@ from torch.optim.sgd import sgd
 from .._core import checks, device
 from .._core.isolation import is_sharded
 from . import checkpoint
-from .base import FIRST_SHOWN, CompositionalOptimizer
+from .base import CompositionalOptimizer
+from .beta import FIRST_SHOWN, Automatic
 
 Prox = Callable[[Tensor, Any], Tensor]
 
@@ -21,9 +22,8 @@ class ProximalOptimizer(CompositionalOptimizer):
         self, params: ParamsT, lr: float | Tensor, prox: Prox | None, **defaults: Any
     ) -> None:
         _check_lr(lr)
-        self._shown = None
         if defaults.get("beta") == "auto":
-            self._shown = defaults["beta"] = FIRST_SHOWN + 0.0
+            defaults["beta"] = Automatic(FIRST_SHOWN)
         # Tools such as Lightning's LearningRateMonitor expect weight_decay in every group.
         settings = {"lr": lr, "weight_decay": 0.0, **defaults, "prox": prox, checkpoint.KEY: None}
         super().__init__(params, settings)

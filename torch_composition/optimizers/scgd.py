@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..estimators.averages.average import Average
-from .base import Beta, Objectives
+from ..estimators.averages.average import RunningAverage
+from .base import Objectives
+from .beta import Beta
 from .proximal import Prox, ProximalOptimizer
 
 
@@ -61,4 +62,4 @@ class SCGD(ProximalOptimizer):
         process_group: Any = None,
     ) -> None:
         super().__init__(params, lr, prox, beta=beta, momentum=momentum, weight_decay=weight_decay)
-        self._attach(objective, process_group, partial(Average, perturbation=perturbation))
+        self._attach(objective, process_group, partial(RunningAverage, perturbation=perturbation))

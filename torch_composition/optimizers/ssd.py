@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._core import checks, device
 from .._core.device import at_least_float32
-from ..estimators.averages.average import Average
+from ..estimators.averages.average import RunningAverage
 from ..estimators.base import Estimator, require_whole_parameters
 from ..estimators.dual.sequential_dual import SequentialDual
 from .base import Objectives
@@ -241,7 +241,7 @@ class NSSD(_SequentialDualOptimizer):
 
 def _running_averages(objective: Any, host: Any, slot: int) -> Estimator:
     require_whole_parameters(type(host).__name__, host._trainable())
-    return Average(objective, host, slot)
+    return RunningAverage(objective, host, slot)
 
 
 def _query(kept: dict[str, list[Tensor]], step: int) -> list[Tensor]:

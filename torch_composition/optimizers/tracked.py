@@ -1,23 +1,19 @@
 """Tracking for any torch optimizer."""
 
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
 from torch.optim import Optimizer
 
-from ..estimators.averages.average import Average
+from .._core import private
+from ..estimators.averages.average import RunningAverage
 from ..estimators.averages.two_point import Corrected, Extrapolated
 from . import checkpoint
-from .base import Beta, CompositionalOptimizer, Objectives, checked_beta
+from .base import CompositionalOptimizer, Objectives
+from .beta import Beta, checked_beta
 
-ESTIMATORS = {"average": Average, "extrapolated": Extrapolated, "corrected": Corrected}
-HOOKS = [
-    f"_optimizer_{action}state_dict_{when}_hooks"
-    for action in ("", "load_")
-    for when in ("pre", "post")
-]
+ESTIMATORS = {"average": RunningAverage, "extrapolated": Extrapolated, "corrected": Corrected}
 
 
 def _shared(name: str) -> Any:
@@ -57,10 +53,6 @@ class Tracked(CompositionalOptimizer):
     state = _shared("state")
     param_groups = _shared("param_groups")
     defaults = _shared("defaults")
-    _optimizer_state_dict_pre_hooks = _shared("_optimizer_state_dict_pre_hooks")
-    _optimizer_state_dict_post_hooks = _shared("_optimizer_state_dict_post_hooks")
-    _optimizer_load_state_dict_pre_hooks = _shared("_optimizer_load_state_dict_pre_hooks")
-    _optimizer_load_state_dict_post_hooks = _shared("_optimizer_load_state_dict_post_hooks")
     _pickled = (*CompositionalOptimizer._pickled, "optimizer", "_estimator_name")
 
     def __init__(
@@ -81,7 +73,7 @@ class Tracked(CompositionalOptimizer):
                 "estimator='extrapolated' can't take a schedule-free optimizer, which has a z of "
                 "its own. Use 'average' or 'corrected'."
             )
-        self.__setstate__({"optimizer": optimizer, "_estimator_name": estimator, "_shown": None})
+        self.__setstate__({"optimizer": optimizer, "_estimator_name": estimator})
         for group in self.param_groups:
             self._check_group(group)
         self._attach(objective, process_group, ESTIMATORS[estimator])
@@ -95,19 +87,10 @@ class Tracked(CompositionalOptimizer):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         return getattr(self.optimizer, name)
 
+    @private.with_own_hooks_only
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Commit the recorded batches, and step the wrapped optimizer."""
-        args: tuple[Any, ...] = (self,) if closure is None else (self, closure)
-        kwargs: dict[str, Any] = {}
-        for pre_hook in self._optimizer_step_pre_hooks.values():
-            args, kwargs = pre_hook(self, args, kwargs) or (args, kwargs)
-        loss = super().step(*args[1:], **kwargs)
-        for post_hook in self._optimizer_step_post_hooks.values():
-            post_hook(self, args, kwargs)
-        return loss
-
-    # The wrapped step fires torch's global hooks. This mark keeps torch from firing them here too.
-    step.hooked = True  # type: ignore[attr-defined]
+        return super().step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
@@ -127,12 +110,11 @@ class Tracked(CompositionalOptimizer):
         self.optimizer: Optimizer = state["optimizer"]
         self._estimator_name: str = state["_estimator_name"]
         vars(self).update(state)
-        self._optimizer_step_pre_hooks = OrderedDict()
-        self._optimizer_step_post_hooks = OrderedDict()
-        for name in HOOKS:  # An optimizer that skips torch's __init__ has none.
-            vars(self.optimizer).setdefault(name, OrderedDict())
+        private.add_hook_tables(self, private.STEP_HOOKS)
+        private.add_hook_tables(self.optimizer, private.STATE_HOOKS)  # Lookahead has none.
+        vars(self).update({name: getattr(self.optimizer, name) for name in private.STATE_HOOKS})
         if "_estimators" in state:
-            self._wake()
+            self._claim_objectives()
 
     def _add_group(self, param_group: dict[str, Any]) -> None:
         self.optimizer.add_param_group(param_group)

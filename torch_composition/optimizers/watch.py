@@ -2,13 +2,11 @@
 
 import warnings
 
-import torch
 from torch import Tensor
 
-from .._core import device
-from .._core.isolation import local
+from .._core import device, gradients
 
-# By then the automatic memory spans several batches, so even a thin tail has had a sample.
+# By then the automatic memory covers several batches, so even a thin tail has had a sample.
 DEAD_STEPS = 64
 
 
@@ -18,13 +16,11 @@ class GradientWatch:
         self.watching = True
 
     def look(self, params: list[Tensor]) -> None:
-        gradients = [p.grad for p in params if p.grad is not None]
-        alive = [(g._values() if g.is_sparse else local(g)).any() for g in gradients]
-        if not alive:
+        if all(p.grad is None for p in params):
             return
-        steps = self.dead.extend(~torch.stack([each.to(alive[0].device) for each in alive]).any())
-        self.watching = steps != 0 and steps < DEAD_STEPS
-        if steps >= DEAD_STEPS:
+        steps = self.dead.extend(~gradients.any_nonzero(params))
+        self.watching = steps is None or 0 < steps < DEAD_STEPS
+        if steps == DEAD_STEPS:
             warnings.warn(
                 f"The gradient has been zero in each of the first {steps} steps, so nothing is "
                 "learnt. If the losses are all equal, as under SharpeRatio from zero weights, "

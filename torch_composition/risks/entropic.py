@@ -38,6 +38,3 @@ class EntropicRisk(Risk):
 
     def outer(self, y: Tensor) -> Tensor:
         return self.temperature * y
-
-    def closed_form(self, y: Tensor, values: Tensor) -> tuple[Tensor | float, Tensor]:
-        return self.outer(y), (values - y).exp_().div_(values.shape[0])

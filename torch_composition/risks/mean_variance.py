@@ -38,14 +38,6 @@ class MeanVariance(_MomentRisk):
         mean, square = y.unbind()
         return mean + self.risk_aversion * (square - mean * mean)
 
-    def closed_form(self, y: Tensor, values: Tensor) -> tuple[Tensor | float, Tensor]:
-        mean, square = y.tolist() if checks.on_host(y) else y.unbind()
-        aversion, size = self.risk_aversion, values.shape[0]
-        # (1 + 2 λ (h − E h)) / size, in one kernel.
-        offset = (1 - 2 * aversion * mean) / size
-        weights = torch.rsub(values.select(1, 0), offset, alpha=-2 * aversion / size)
-        return mean + aversion * (square - mean * mean), weights
-
 
 class MeanStd(_MomentRisk):
     """``E h + λ sqrt(Var h)`` of the per-sample loss ``h``. It tracks ``y = (E h, E h²)``.

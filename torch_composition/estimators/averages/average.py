@@ -1,5 +1,6 @@
 """The running averages of SCGD, over any reductions."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,21 +9,30 @@ from torch import Tensor
 from ..._core import device
 from ..._core.sample import Call, Sample
 from ...objectives.base import CompositionalObjective
-from ...reductions.base import Rate, Rows
-from ...reductions.expectation import LOG_MEAN, MEAN
+from ...reductions.base import Rate
 from ..base import Estimator, Proposal
 from ..ledger import Record
 from ..protocols import Host
 from ..side_pass import SidePass
-from . import memory
+from . import memory, slopes
+from .candidates import Candidate, Rates, candidate_of
 from .perturbation import Perturbation
-from .tracking import Reading, Tracking, reading_of, slope_of
+from .tracking import Tracking
 
-# A fixed beta has stalled when this many batches, looked at this many steps apart, were starved.
-STARVED_LOOKS, LOOK_EVERY = 8, 8
+# A fixed beta has stalled when this many batches, looked at this many steps apart, were starved:
+# so many nats below a log-mean that they got a thousandth of their plain gradient.
+STARVED_LOOKS, LOOK_EVERY, STARVED = 8, 8, math.log(1000)
+# Finding which reductions use earlier ones takes a walk over the model's whole graph.
+INSPECT_EVERY = 64
+
+CALLED_TWICE = (
+    "A Formula was called more than once before one backward pass, so the calls were pooled as "
+    "pieces of one batch. If they are different statistics, such as two layers', give each a "
+    "Formula of its own. If they are one batch, join the pieces first, or call backward on each."
+)
 
 
-class Average(Estimator):
+class RunningAverage(Estimator):
     """``y ← (1 − b) y + b g_B(x)``, for each reduction."""
 
     extrapolated = needs_loss_slopes = False
@@ -35,11 +45,10 @@ class Average(Estimator):
         perturbation: float | None = None,
     ) -> None:
         super().__init__(objective, host, slot)
-        self.state.update(mass=0.0, memory={})
+        self.state.update(normalizer=0.0, memory={})
         self.side = SidePass(objective, host)
-        # A subclass may have changed the formula, so a closed form is never inherited.
-        self.closed_form = "closed_form" in vars(type(objective))
-        self.starved = device.Streak()
+        self.starved, self.courier = device.Streak(), memory.Courier()
+        self.reused: set[int] | None = None
         self.perturbation = None
         self.looks_ahead = perturbation is not None or self.point_name is not None
         if perturbation is not None:
@@ -47,34 +56,29 @@ class Average(Estimator):
             self.state["seed"] = (torch.initial_seed() + slot) % 2**63
 
     @property
-    def beta(self) -> device.Number:
-        return memory.beta(self.state["memory"])
-
-    @torch.compiler.disable
-    def open(self, call: Call) -> Tracking:
-        """The ``E`` for an objective whose reductions come in the midst of its model."""
-        _, (E, _) = self.prepare(call)
-        return E
-
-    @torch.compiler.disable
-    def close(self, E: Tracking, value: Tensor) -> Tensor:
-        return self.recorded(E.finish(value, uses_batch=True), E.record)
+    def beta(self) -> float:
+        return 1 / self.state["memory"].get("length", 1.0)
 
     def forget(self) -> None:
         super().forget()
-        self.state.update(mass=0.0, memory={})
+        self.state.update(normalizer=0.0, memory={})
         self.state.pop("weight", None)
 
-    def _rate(self) -> Rate:
-        beta, mass, extrapolated = self.host._beta(), self.state["mass"], self.extrapolated
-        if beta is None:  # Its first step has β = 1, so it needs no normalising.
-            automatic, step = self.beta, self.state["memory"].get("steps", 0) + 1
-            return Rate(automatic, automatic, mass, extrapolated, step)
-        return Rate(beta, beta / ((1 - beta) * mass + beta), mass, extrapolated)
+    def _rates(self) -> Rates:
+        beta, before = self.host._beta(), self.state["normalizer"]
+        if beta is not None:
+            weight = self.state.get("weight") or beta / ((1 - beta) * before + beta)
+            return Rates(rate := Rate(beta, weight, before, self.extrapolated), rate)
+        # Its first step has β = 1, so it needs no normalising.
+        beta, step = self.beta, self.state["memory"].get("steps", 0) + 1
+        return Rates(rate := Rate(beta, beta, before, self.extrapolated, step), rate)
 
     def _prepare(self, call: Call, record: Record) -> Any:
-        record.rate = self._rate()
-        E = Tracking(self.state["levels"], record, self.ranks, self.objective.shared_samples)
+        record.rate = self._rates()
+        inspects = self.state["steps"] % INSPECT_EVERY == 0
+        if inspects or self.reused is None:
+            self.objective._inspect(call)
+        E = Tracking(self.state["levels"], record, self.ranks, None if inspects else self.reused)
         self._read_second_point(call, E)
         if self.perturbation is None:
             return E, None
@@ -83,69 +87,56 @@ class Average(Estimator):
     def _read_second_point(self, call: Call, E: Tracking) -> None:
         pass
 
-    def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
+    def _track(self, call: Call, drawn: Any, prepared: Any, record: Record) -> Tensor:
         E, differences = prepared
-        if differences is not None:
-            drawn = differences.attach(drawn)
-        elif self.closed_form and drawn.weights is None and drawn.values.shape[0]:
-            return self._in_closed_form(E, drawn)
-        return E.finish(self.objective._reduce(E, drawn), uses_batch=drawn.context is not None)
+        drawn = drawn if differences is None else differences.attach(drawn)
+        return self._finish(E, self.objective._reduce(E, drawn), drawn)
 
-    def _in_closed_form(self, E: Tracking, sample: Sample) -> Tensor:
-        """The same result as the formula's, with one node in the graph where that has a dozen."""
-        losses, rows = sample.losses, Rows(sample.values.detach())
-        assert losses is not None
-        reduction = LOG_MEAN if sample.log else MEAN
-        reading = E.read(0, reduction, [reduction.part(rows), *E.others])
-        E.record.levels.append(reading)
-        E.record.may_hide_nan = reduction.may_hide_nan(rows, unseen=E.pooling)
-        value, slopes = self.objective.closed_form(reading.entries["y"], rows.values)  # type: ignore[operator]
-        slopes = reduction.per_unit_weight(slopes, reading.entries)
-        if reading.rank_weight is not None:
-            slopes = slopes * reading.rank_weight
-        if (dtype := device.at_least_float32(losses.dtype)) != losses.dtype:
-            losses = losses.to(dtype)
-        result = losses.dot(slopes.to(dtype=dtype))
-        result.data.copy_(value)
-        return result
+    @torch.compiler.disable
+    def _finish(self, E: Tracking, value: Tensor, drawn: Any) -> Tensor:
+        uses_batch = not isinstance(drawn, Sample) or drawn.context is not None
+        value = E.finish(value, uses_batch, self.objective.shared_samples)
+        self.reused = E.reused
+        for message in E.doubts:
+            self.warn_once(message)
+        return value
 
     def _propose(self, records: list[Record]) -> Proposal:
+        if self.objective._doubts_repeats and any(record.shares_a_pass for record in records):
+            self.warn_once(CALLED_TWICE)
         # The forward pass fixed β, so a scheduler that has stepped since can't change this y.
-        rate, states = records[-1].rate, self.state["levels"]
+        rate, states = records[-1].rate.state, self.state["levels"]
         states = states + [{} for _ in records[-1].levels[len(states) :]]
-        readings = [reading_of(records, k, state) for k, state in enumerate(states)]
-        changes = list(zip(states, readings, strict=True))
-        pasts = {k: states[k].get("slope", {}) for record in records for k in record.slopes}
-        for position, past in pasts.items():
-            changes.append((past, slope_of(records, position, past)))
-        checked = [t for _, r in changes for t in r.reduction.must_be_finite(r.joint, r.entries)]
+        candidates = [candidate_of(records, k, state) for k, state in enumerate(states)]
+        checked, commit_slopes = slopes.proposed(records, states)
+        for each in candidates:
+            found = [each.entries[name] for name in each.reduction.checked]
+            checked += [t.clamp(min=0) for t in found] if each.reduction.log else found
 
-        def commit(finite: device.Flag) -> None:
-            for state, reading in changes:
-                reading.reduction.commit(state, reading.entries, finite)
-                state["kind"] = reading.reduction.name
-            for position, past in pasts.items():
-                states[position]["slope"] = past
+        def commit(accept: device.Accept) -> None:
+            for state, each in zip(states, candidates, strict=True):
+                each.reduction.commit(state, each.entries, accept)
+                state["kind"] = each.reduction.name
+            commit_slopes(accept)
             self.state["levels"] = states
-            self._advance(rate, readings)
+            (self._advance_fixed if rate.step is None else self._advance)(rate, candidates)
 
-        return Proposal(device.all_finite(checked), commit)
+        return Proposal(checked, commit)
 
-    def _advance(self, rate: Rate, readings: list[Reading]) -> None:
-        if rate.step is not None:
-            self.state["mass"] = 1.0
-            signals = [reading.signal for reading in readings]
-            of_tails = [reading.reduction.of_tail for reading in readings]
-            return memory.observe(self.state["memory"], signals, of_tails)
-        self._advance_weights(float(rate.beta))
-        if self.state["steps"] % LOOK_EVERY == 0:
-            flags = [r.reduction.is_starved(r.joint[0], r.entries) for r in readings]
-            if self.starved.extend(sum(flags) > 0) >= STARVED_LOOKS:
+    def _advance(self, rate: Rate, candidates: list[Candidate]) -> None:
+        self.state["normalizer"] = 1.0
+        signals = [memory.sampled(each.joint[0].signal()) for each in candidates]
+        of_tails = [each.reduction.of_tail for each in candidates]
+        self.courier.observe(self.state["memory"], signals, of_tails)
+
+    def _advance_fixed(self, rate: Rate, candidates: list[Candidate]) -> None:
+        self.state["normalizer"] = (1 - rate.beta) * self.state["normalizer"] + rate.beta
+        logs = [c for c in candidates if c.reduction.log and not c.reduction.num_keys]
+        if logs and self.state["steps"] % LOOK_EVERY == 0:
+            gaps = [(c.entries["y"] - c.joint[0].signal()).amin() > STARVED for c in logs]
+            if (self.starved.extend(torch.stack(gaps).any()) or 0) >= STARVED_LOOKS:
                 self.warn_once(
                     f"{type(self.objective).__name__} has had almost no gradient for many steps: "
                     "at this fixed beta, y stays far above losses that have fallen. Use "
                     "beta='auto', or a larger beta."
                 )
-
-    def _advance_weights(self, beta: float) -> None:
-        self.state["mass"] = (1 - beta) * self.state["mass"] + beta

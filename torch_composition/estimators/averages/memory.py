@@ -1,130 +1,49 @@
-"""The automatic ``β``: one over a memory that lengthens as the batches' values settle.
+"""The automatic rule's view of a run: each step's signals, read on the host a fixed time later."""
 
-A long memory removes the minibatch's bias, and a short one follows the parameters. So the memory is
-the number of steps in which the batches' values drift by a small part of their scatter.
-
-For a tail, a long memory also makes the gradient noisier, as it then rests on rare samples. That is
-worth its price only once plain training has stopped making headway.
-"""
-
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._core import device
-from ..._core.device import Number
+from . import rule
 
-# These constants were chosen on the problems of benchmarks/defaults.py that are not held out.
-LONGEST = 0.05  # Of the steps so far, so that any start is forgotten as their 20th power.
-DRIFT = 0.02  # The drift allowed within one memory, over the scatter between two batches.
-HORIZON = 1 / 16  # The drift is measured over this share of the steps, far more than a memory.
-# The drift is measured anew after this many steps, which keeps its cost low.
-BLOCK = 8
-MOST_SIGNALS = 64  # Of one reduction. More would seldom show a drift that these don't.
-# For steady values, the two averages below differ by this many scatters, over √horizon.
-CHANCE = 0.26
-# A tail's memory is one batch while its values move by this many scatters in the last fifth to
-# third of the run. Falling losses move by 1 to 5, and steady ones by less than 0.2.
-HEADWAY, MILESTONE = 0.5, 1.25
-
-TINY = 1e-30  # Keeps a constant signal from dividing by zero. float32 still holds it.
+MOST_SIGNALS = (
+    64  # Of one reduction, evenly spread. More would seldom show a drift that these don't.
+)
 
 Memory = dict[str, Any]
-Averages = tuple[Any, ...]  # Fast, slow, the scatter, the last value, and the drift.
 
 
-def beta(memory: Memory) -> Number:
-    return 1 / memory.get("length", 1.0)
+def sampled(signal: Tensor) -> Tensor:
+    flat = signal if signal.ndim == 1 else signal.reshape(-1)
+    size = flat.shape[0]
+    # An odd stride doesn't stay in one column of a table.
+    return flat if size <= MOST_SIGNALS else flat[:: size // MOST_SIGNALS + 1 | 1]
 
 
-def observe(memory: Memory, signals: list[Tensor], of_tails: list[bool]) -> None:
-    """Take in one step's batch values, and set the length for the next step."""
-    steps = memory["steps"] = memory.get("steps", 0) + 1
-    block = memory.setdefault("block", [])
-    block.append([number for signal in signals for number in _numbers(signal)])
-    if len(block) == BLOCK:
-        horizon = max(BLOCK, HORIZON * steps)
-        columns = list(zip(*block, strict=False))
-        if len(memory.get("averages", ())) != len(columns):
-            memory["averages"] = [(math.nan,) * 5] * len(columns)
-        pairs = zip(memory["averages"], columns, strict=True)
-        averages = [_averaged(old, column, BLOCK / horizon) for old, column in pairs]
-        memory.update(block=[], averages=averages)
-        memory["allowed"] = _allowed([a[-1] for a in averages], horizon)
-        if any(of_tails):
-            flags = [f for s, f in zip(signals, of_tails, strict=True) for _ in _numbers(s)]
-            tails = [a for a, is_tail in zip(averages, flags, strict=False) if is_tail]
-            memory["allowed"] = device.least(memory["allowed"], _allowed_to_tails(memory, tails))
-    # A memory can't reach back further than the last one did.
-    length = device.least(memory.get("length", 1.0) + 1, max(1.0, LONGEST * (steps + 1)))
-    memory["length"] = device.least(length, memory.get("allowed", math.inf))
+class Courier:
+    """Carries a block of signals to the host. ``memory`` keeps it meanwhile, for a checkpoint."""
 
+    def __init__(self) -> None:
+        self.sent: Any = None, None
 
-def _numbers(signal: Tensor) -> list[Any]:
-    """Floats, on which the arithmetic below is many times faster, or else one vector of them."""
-    if not signal.ndim and device.on_host(signal):
-        return [signal.item()]
-    if signal.ndim != 1 or signal.numel() > MOST_SIGNALS:
-        signal = signal.reshape(-1)[:MOST_SIGNALS]
-    return signal.tolist() if device.on_host(signal) else [signal.clone()]
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Courier, ()  # An event can't be copied.
 
-
-def _averaged(old: Averages, values: Sequence[Number], rate: float) -> Averages:
-    """The slow average lags one horizon behind the fast one. A gap repeats the last value."""
-    fast, slow, scatter, last, _ = old
-    total: Any = 0.0
-    changes: Any = 0.0
-    for value in values:
-        value = _finite_or(value, last)
-        changes += _finite_or(abs(value - last), 0.0)
-        last, total = value, total + _finite_or(value, 0.0)
-    # A block with no scatter, as when no sample reached a tail, says nothing of the drift.
-    news = _finite_or(changes / (changes + TINY), 0.0)
-
-    def moved(average: Any, fresh: Any, share: float) -> Any:
-        return _finite_or(average + news * share * (fresh - average), fresh + 0 * last)
-
-    fast, slow = moved(fast, total / BLOCK, rate), moved(slow, total / BLOCK, rate / 2)
-    scatter = moved(scatter, changes / BLOCK, rate)
-    return fast, slow, scatter, last, _finite_or(news * abs(fast - slow) / (scatter + TINY), 0.0)
-
-
-def _allowed(drifts: list[Any], horizon: float) -> Number:
-    largest, count = _largest(drifts)
-    # The largest of several drifts exceeds a single one by chance.
-    excess = largest - CHANCE * math.sqrt(2 * math.log(max(count, 1)) / horizon)
-    return 1 / device.least((excess + abs(excess)) / 2 / (DRIFT * horizon) + TINY, 1.0)
-
-
-def _allowed_to_tails(memory: Memory, tails: list[Averages]) -> Number:
-    """Compares the level now with that at the milestone before the last."""
-    levels, milestones = [fast for fast, *_ in tails], memory.get("milestones", [])
-    if not milestones or len(milestones[0]) != len(levels):
-        milestones, memory["next_milestone"] = [levels], 0
-    if memory["steps"] >= memory["next_milestone"]:
-        milestones, memory["next_milestone"] = [milestones[-1], levels], MILESTONE * memory["steps"]
-    memory["milestones"] = milestones
-    moves = [
-        _finite_or(abs(fast - then) / (scatter + TINY), 0.0)
-        for (fast, _, scatter, *_), then in zip(tails, milestones[0], strict=True)
-    ]
-    # The fourth power lets go quickly, so that chance alone seldom holds the memory back.
-    return 1 / (device.least(_largest(moves)[0] / HEADWAY, 1.0) ** 4 + TINY)
-
-
-def _largest(numbers: list[Any]) -> tuple[Any, int]:
-    """The largest of floats or of vectors' entries, and how many there are."""
-    vectors = [number for number in numbers if isinstance(number, Tensor)]
-    if not vectors:
-        return max(numbers, default=0.0), len(numbers)
-    every = torch.cat(vectors)
-    return every.amax(), len(every)
-
-
-def _finite_or(value: Any, other: Any) -> Any:
-    if isinstance(value, Tensor):
-        return torch.where(value.isfinite(), value, other)
-    return value if math.isfinite(value) else other
+    def observe(self, memory: Memory, signals: list[Tensor], of_tails: list[bool]) -> None:
+        """Take in one step's signals, and set the memory's length for the next step."""
+        steps = memory["steps"] = memory.get("steps", 0) + 1
+        block = memory.setdefault("block", [])
+        block.append(torch.cat(signals))
+        if steps % rule.BLOCK == 0:
+            if len(block) == rule.BLOCK:
+                memory["sent"] = torch.stack(block)
+                self.sent = memory["sent"], device.sent_to_host(memory["sent"])
+            memory["block"] = []
+        elif steps % rule.BLOCK == device.LAG and "sent" in memory:
+            sent = memory.pop("sent")
+            copy = self.sent[1] if sent is self.sent[0] else device.sent_to_host(sent)
+            sizes = [signal.shape[0] for signal in signals]
+            rule.review(memory, device.received(*copy), sizes, of_tails)
+        rule.lengthen(memory)

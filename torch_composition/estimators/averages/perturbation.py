@@ -35,8 +35,8 @@ class Differences(NamedTuple):
                 return here
             return here.detach() + (ahead - behind) / (2 * self.radius) * along.to(here.device)
 
-        parts = [(s.values, s.context) for s in (sample, self.ahead, self.behind)]
-        values, context = tree_map(linearized, *parts)
+        fields = [(s.values, s.context) for s in (sample, self.ahead, self.behind)]
+        values, context = tree_map(linearized, *fields)
         return replace(sample, values=values, context=context)
 
 

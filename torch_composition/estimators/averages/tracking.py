@@ -1,104 +1,140 @@
 """The ``E`` of one training call: it works out each candidate statistic, and changes no state."""
 
-from collections.abc import Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..._core.autograd import reached
-from ..._core.means import divided, per_row
+from ..._core import device, private
+from ..._core.autograd import graph
 from ..._core.ranks import Ranks
-from ...reductions.base import Rate, Reduction, Rows, Statistic, kept
+from ...reductions.base import Reduction, Rows, Statistic
 from ...reductions.expectation import Expectation, changed_sequence
 from ..base import weighted
 from ..ledger import Record
+from . import slopes
+from .candidates import candidate, joint_of, merged
+from .replay import Replay
 
-
-class Reading(NamedTuple):
-    """One reduction of one batch."""
-
-    reduction: Reduction
-    parts: Sequence[Any]  # At the parameters, and at the second point if there is one.
-    joint: Sequence[Any]  # The same, merged with the record's earlier micro-batches.
-    entries: Statistic
-    signal: Any  # For the automatic rule.
-    rank_weight: Tensor | None = None
+DIFFERENTIATED = (
+    "The formula takes a derivative of a value that E gave it. That is the batch's own derivative, "
+    "so a non-linear function of it is as biased as without tracking. Differentiate each sample's "
+    "value first, and pass the derivatives to E.mean."
+)
 
 
 class Tracking(Expectation):
+    """``reused`` lists the reductions that a later one depends on. If None, it is found out."""
+
     mode = "train"
 
-    def __init__(self, levels: list[Statistic], record: Record, ranks: Ranks, shared: bool) -> None:
-        self.levels, self.record, self.ranks, self.shared = levels, record, ranks, shared
-        self.others: list[Any] = []  # The parts at a second point.
-        self.handed: dict[Any, tuple[int, Rows]] = {}  # By the graph node of what was returned.
-        self.reused: set[Any] = set()  # The nodes that a later reduction depends on.
-        self.pooling = ranks.size > 1
+    def __init__(
+        self, states: list[Statistic], record: Record, ranks: Ranks, reused: set[int] | None
+    ) -> None:
+        self.states, self.record, self.ranks, self.reused = states, record, ranks, reused
+        self.others: list[Any] = []  # The summaries at a second point.
+        self.handed: dict[
+            int, tuple[Any, Rows]
+        ] = {}  # The node that each answer got, and its rows.
+        self.doubts: set[str] = set()
+        self.pooling, self.rank_weight = ranks.size > 1, None
+        self.replay = Replay(record)
         earlier = record.follows[0].levels if record.follows else ()
-        self.names = [r.reduction.name for r in earlier] or [
-            s["kind"] for s in levels if "kind" in s
+        self.names = [c.reduction.name for c in earlier] or [
+            s["kind"] for s in states if "kind" in s
         ]
 
     def state(self, position: int, reduction: Reduction) -> Statistic:
         if self.names and self.names[position : position + 1] != [reduction.name]:
             raise changed_sequence(position, reduction.name, (*self.names, "absent")[position])
-        return self.levels[position] if position < len(self.levels) else {}
+        return self.states[position] if position < len(self.states) else {}
 
-    def read(self, position: int, reduction: Reduction, parts: Sequence[Any]) -> Reading:
-        state, rank_weight, follows = self.state(position, reduction), None, self.record.follows
-        if self.pooling:
-            parts, rank_weight = reduction.pool(parts, self.ranks)
-        joint = merged(reduction, [joint_of(follows, position), parts]) if follows else parts
-        return _read(reduction, state, parts, joint, self.record.rate, rank_weight)
-
-    def finish(self, value: Tensor, uses_batch: bool) -> Tensor:
+    def finish(self, value: Tensor, uses_batch: bool, shared: bool) -> Tensor:
         """The formula's ``value``, ready for backward. ``uses_batch``: outside the reductions."""
-        self._open, record = False, self.record
+        self._open, record, handed, self.handed = False, self.record, self.handed, {}
         if (count := len(record.levels)) < len(self.names):
             raise changed_sequence(count, "missing", self.names[count])
+        if self.reused is None:
+            inputs = [tensor for _, rows in handed.values() for tensor in rows[:2]]
+            nodes = set(graph(inputs)) if len(handed) > 1 else set()
+            self.reused = {position for position, (node, _) in handed.items() if node in nodes}
         record.differs_by_rank = self.pooling and (
-            uses_batch or any(reading.reduction.per_sample for reading in record.levels)
+            uses_batch or any(each.reduction.num_keys for each in record.levels)
         )
-        for node in self.handed if record.differs_by_rank else self.reused:
-            position, (values, weights, keys) = self.handed[node]
-            rows = Rows(values.detach(), None if weights is None else weights.detach(), keys)
-            state = self.state(position, record.levels[position].reduction)
-            past = state.get("slope", {}) if self.shared and node in self.reused else None
-            node.register_prehook(partial(_pass_slope, record, position, rows, past, self.ranks))
-            if node is value.grad_fn:  # The record's hook must run before this one.
-                value = value.clone()
-        self.handed = {}
-        if record.differs_by_rank and record.levels:
-            return weighted(value, record.levels[-1].rank_weight)
-        return value
+        for position, (node, (_, weights, keys)) in handed.items():
+            averaged = shared and position in self.reused
+            if averaged or (self.pooling and (record.differs_by_rank or position in self.reused)):
+                rows = Rows(None, None if weights is None else weights.detach(), keys)  # type: ignore[arg-type]
+                state = (
+                    self.state(position, record.levels[position].reduction) if averaged else None
+                )
+                hook = partial(slopes.pass_on, record, position, rows, state, self.ranks)
+                node.register_prehook(hook)
+        return weighted(value, self.rank_weight) if record.differs_by_rank else value
 
     def _reduce(self, reduction: Reduction, rows: Rows) -> Any:
-        record = self.record
-        position = len(record.levels)
-        part, reusable = reduction.read(rows)
-        reading = self.read(position, reduction, [part, *self.others[position : position + 1]])
-        record.levels.append(reading)
-        carrier = reduction.carry(rows, reusable, reading.entries)
-        if carrier is None or not carrier.requires_grad:
-            return reduction.tracked(rows, reading.entries, None)
-        # Every rank must take the same look at the gradient, whatever its own rows hold.
-        record.may_hide_nan |= reduction.may_hide_nan(rows, unseen=self.pooling)
-        if reading.rank_weight is not None and not reduction.per_sample:
-            carrier = carrier * reading.rank_weight.to(carrier.dtype)
-        if self.handed and (self.shared or self.pooling):
-            self.reused |= reached(rows[:2], self.handed)
-        self.handed[carrier.grad_fn] = position, rows
-        return reduction.tracked(rows, reading.entries, carrier)
+        record, summary = self.record, reduction.summarize(rows)
+        if private.backward_pass() != self.replay.own_pass:
+            position = self.replay.position(reduction, summary)
+        else:
+            position = self._take_in(reduction, rows, summary)
+        own = record.levels[position]
+        return reduction.answer(rows, own.used, partial(self._attach, position, rows, summary))
+
+    def _take_in(self, reduction: Reduction, rows: Rows, summary: Any) -> int:
+        record, rank_weight, position = self.record, None, len(self.record.levels)
+        state = self.state(position, reduction)
+        summaries = [summary.detach(), *self.others[position : position + 1]]
+        self.replay.summaries.append(summaries[0])
+        if self.pooling:
+            summaries, rank_weight = summaries[0].pool(self.ranks, *summaries[1:])
+            self.rank_weight = (
+                self.ranks.size * rows.values.shape[0] / _positive(summaries[0].count)
+            )
+        follows = record.follows
+        joint = merged([joint_of(follows, position), summaries]) if follows else summaries
+        record.levels.append(
+            candidate(reduction, state, summaries, joint, record.rate, rank_weight)
+        )
+        # Every rank must take the same look at the gradient, whatever its own rows hold. An
+        # infinite return gives a log-mean the value −inf, and then 0 × inf in the backward pass.
+        record.may_hide_nan |= self.pooling or rows.weights is not None
+        if (reduction.log or record.rate.state.extrapolated) and not record.may_hide_nan:
+            record.may_hide_nan = not device.seen_finite(rows.values.detach())
+        return position
+
+    def _attach(self, position: int, rows: Rows, summary: Any, y: Tensor) -> Tensor:
+        """A copy of ``y``, with the batch's estimate of its Jacobian."""
+        own, weights = self.record.levels[position], rows.weights
+        learnt = rows.values.requires_grad or (weights is not None and weights.requires_grad)
+        result = own.reduction.surrogate(rows, summary, own.used) if learnt else None
+        if result is None or not result.requires_grad:
+            return y.clone()
+        if own.rank_weight is not None and not own.reduction.num_keys:
+            result = result * own.rank_weight
+        result.data = y.clone()  # Its last operation must not have saved it.
+        if self._open:
+            self.handed[position] = result.grad_fn, rows
+            if self.reused is None:
+                result.grad_fn.register_prehook(partial(_note_derivative, self.record, self.doubts))
+        return result
+
+
+def _note_derivative(record: Record, doubts: set[str], _: Any) -> None:
+    if record.value is None:  # The formula has not returned yet.
+        doubts.add(DIFFERENTIATED)
+
+
+def _positive(count: Any) -> Any:
+    return count + (count == 0)
 
 
 class Enough(Exception):
-    """Ends a formula whose last reduction has been read."""
+    """Ends a formula whose last reduction has been summarised."""
 
 
 class SecondPoint(Expectation):
-    """Reads each reduction's part at the second point, for the ``main`` pass that follows."""
+    """Summarises each reduction at the second point, for the ``main`` pass that follows."""
 
     mode = "train"
 
@@ -106,94 +142,15 @@ class SecondPoint(Expectation):
         self.main = main
 
     def _reduce(self, reduction: Reduction, rows: Rows) -> Any:
-        main, position = self.main, len(self.main.others)
-        state, part = main.state(position, reduction), reduction.read(rows)[0]
-        main.others.append(part)
-        if len(main.others) == len(main.levels):
+        main, position, rate = self.main, len(self.main.others), self.main.record.rate.used
+        state, summary = main.state(position, reduction), reduction.summarize(rows).detach()
+        main.others.append(summary)
+        if len(main.others) == len(main.states):
             raise Enough
-        # An extrapolated y depends on this pass alone. A correction needs the old one.
-        if main.record.rate.extrapolated or reduction.per_sample or "y" not in state:
-            entries = main.read(position, reduction, [part, part]).entries
-            return reduction.tracked(rows, entries, None)
-        y = kept(state, "y", reduction.exact(reduction.part(rows))["y"])
-        return reduction.answer(rows, {**state, "y": y.clone()})
-
-
-def merged(reduction: Reduction, batches: Sequence[Sequence[Any]]) -> list[Any]:
-    return [reduce(reduction.merge, column) for column in zip(*batches, strict=False)]
-
-
-def is_chain(records: Sequence[Record]) -> bool:
-    """Whether the last record took in all the others, as it does in plain accumulation."""
-    return records[-1].follows == tuple(records[:-1])
-
-
-def joint_of(records: Sequence[Record], position: int) -> Sequence[Any]:
-    readings = [record.levels[position] for record in records]
-    if is_chain(records):
-        return readings[-1].joint
-    return merged(readings[0].reduction, [reading.parts for reading in readings])
-
-
-def reading_of(records: Sequence[Record], position: int, state: Statistic) -> Reading:
-    """A reduction, once it has taken in all of ``records``."""
-    reading = records[-1].levels[position]
-    if is_chain(records):
-        return reading
-    joint = joint_of(records, position)
-    return _read(reading.reduction, state, joint, joint, records[-1].rate)
-
-
-def slope_of(records: Sequence[Record], position: int, past: Statistic) -> Reading:
-    """The same for the averaged slope in that reduction."""
-    found = [record.slopes[position] for record in records if position in record.slopes]
-    reduction = found[0][0]
-    joint = merged(reduction, [parts for _, parts in found])
-    return _read(reduction, past, joint, joint, records[-1].rate)
-
-
-def _read(
-    reduction: Reduction,
-    state: Statistic,
-    parts: Sequence[Any],
-    joint: Sequence[Any],
-    rate: Rate,
-    rank_weight: Tensor | None = None,
-) -> Reading:
-    entries = reduction.follow(state, joint, rate)
-    # Its kernels are in the cache now. After the backward pass they would cost four times as much.
-    signal = None if rate.step is None else reduction.signal(joint[0])
-    return Reading(reduction, parts, joint, entries, signal, rank_weight)
-
-
-@torch.compiler.disable
-def _pass_slope(
-    record: Record,
-    position: int,
-    rows: Rows,
-    past: Statistic | None,
-    ranks: Ranks,
-    cotangents: tuple[Tensor | None],
-) -> tuple[Tensor | None]:
-    """Average a slope that depends on the batch over the ranks, and with a ``past`` over steps.
-
-    Such a slope, times the Jacobian from the same samples, would be biased by O(1 / batch size).
-    """
-    (slope,), reading = cotangents, record.levels[position]
-    if slope is None:
-        return cotangents
-    per_sample = reading.reduction.per_sample
-    slope = slope if per_sample else ranks.average(slope)
-    if past is None or record.scale is None:
-        return (slope,)
-    unit = record.scale
-    if per_sample:  # Each row's slope comes with that row's share of the batch.
-        unit = unit * (1 if reading.rank_weight is None else reading.rank_weight) / len(slope)
-        unit = unit if rows.weights is None else unit * per_row(rows.weights, slope)
-    own = divided(slope, unit).to(slope.dtype)
-    reduction, part = reading.reduction.slope_part(own, rows, reading.parts[0])
-    record.slopes[position] = reduction, [part]
-    if per_sample and ranks.size > 1:
-        record.slopes[position] = reduction, reduction.pool([part], ranks)[0]
-    entries = slope_of([*record.follows, record], position, past).entries
-    return ((reduction.tracked(rows, entries, None) * unit).to(slope.dtype),)
+        if rate.step is None and not (rate.extrapolated or reduction.num_keys) and "y" in state:
+            # The paper's correction is from the old y. That is biased if the levels share samples.
+            return reduction.answer(rows, state)
+        joint = summary.pool(main.ranks)[0] if main.pooling else [summary]
+        if follows := main.record.follows:
+            joint = merged([joint_of(follows, position)[-1:], joint])
+        return reduction.answer(rows, reduction.update(state, joint, rate))

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import torch
-from torch import Tensor
 
 from ..._core.sample import Call
 from ...objectives.base import CompositionalObjective
@@ -12,11 +11,12 @@ from ...reductions.base import Rate
 from ..base import refuse
 from ..protocols import Host
 from ..side_pass import refuse_criterion
-from .average import Average
+from .average import RunningAverage
+from .candidates import Candidate
 from .tracking import Enough, SecondPoint, Tracking
 
 
-class _TwoPoint(Average):
+class _TwoPoint(RunningAverage):
     method: str
 
     def __init__(
@@ -57,14 +57,15 @@ class Extrapolated(_TwoPoint):
     point_name = "z"
     extrapolated = True
 
-    def _rate(self) -> Rate:
-        rate = super()._rate()
-        return rate if rate.step else rate._replace(weight=self.state.get("weight", rate.weight))
+    def _advance(self, rate: Rate, candidates: list[Candidate]) -> None:
+        self.state.pop("weight", None)
+        super()._advance(rate, candidates)
 
-    def _advance_weights(self, beta: float) -> None:
+    def _advance_fixed(self, rate: Rate, candidates: list[Candidate]) -> None:
         # z is built for the next sample's weight, so that weight is fixed now.
-        mass = (1 - beta) * (self.state["mass"] or beta) + beta
-        self.state.update(mass=mass, weight=min(1.0, beta / mass))
+        self.state["normalizer"] = self.state["normalizer"] or rate.beta
+        super()._advance_fixed(rate, candidates)
+        self.state["weight"] = min(1.0, rate.beta / self.state["normalizer"])
 
     def before_update(self, committing: bool) -> Callable[[], None]:
         if committing:
@@ -75,22 +76,18 @@ class Extrapolated(_TwoPoint):
         def make_up() -> None:
             # y has not moved, so z must make up for this move as well as for the last one.
             for p, start in starts.items():
-                self.host.state[p][self.point_key].add_((p - start) / self._rate().weight)
+                self.host.state[p][self.point_key].add_((p - start) / self._rates().state.weight)
             if not self.state["steps"]:
                 self.hold_parameters()
 
         return make_up
 
     def _extrapolate(self) -> None:
-        reach, points = 1 / self._rate().weight, self.points()
+        reach, points = 1 / self._rates().state.weight, self.points()
         starts = list(points.values())
         ends = [p if p.dtype == z.dtype else p.to(z.dtype) for p, z in points.items()]
-        if points and isinstance(reach, Tensor):
-            moves = torch._foreach_sub(ends, starts)
-            torch._foreach_mul_(moves, reach)
-            torch._foreach_add_(starts, moves)
-        elif points:
-            torch._foreach_lerp_(starts, ends, float(reach))
+        if points:
+            torch._foreach_lerp_(starts, ends, reach)
 
 
 class Corrected(_TwoPoint):

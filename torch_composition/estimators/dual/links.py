@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core import device
 from ..._core.autograd import directional_derivative
 from ..._core.means import divided
-from ...reductions.base import Statistic
+from ...reductions.base import Statistic, kept
 
 
 class SmoothLink:
@@ -18,7 +17,7 @@ class SmoothLink:
     by_chain_rule = True
 
     def advance(self, state: Statistic, argument: Tensor, step: int) -> dict[str, Tensor]:
-        return {"y": torch.lerp(device.or_else(state.get("y"), argument), argument, 2 / (step + 1))}
+        return {"y": torch.lerp(kept(state, "y", argument), argument, 2 / (step + 1))}
 
 
 class LayerLink(SmoothLink):
@@ -39,13 +38,13 @@ class LayerLink(SmoothLink):
                 argument = mapped.detach() + directional_derivative(
                     mapped, [y], [argument - y.detach()]
                 )
-        old = device.or_else(state.get("dual"), torch.zeros_like(argument))
+        old = kept(state, "dual", torch.zeros_like(argument))
         if (dual_lr := self.dual_lr or state.get("default_step")) is not None:
             step_size = dual_lr / math.sqrt(step)
             return {**entries, "dual": self.layer.dual_prox(old + step_size * argument, step_size)}
         # AdaGrad, on the moves that the dual really makes. Those have no units, and ignore what
         # the projection takes away, such as an offset that all the arguments of a maximum share.
-        squares = device.or_else(state.get("squares"), argument.new_zeros(()))
+        squares = kept(state, "squares", argument.new_zeros(()))
         size = torch.where(squares > 0, squares, argument.square().mean()).sqrt()
         adaptive = divided(argument.new_full((), self.layer.dual_size), size)
         new = self.layer.dual_prox(old + adaptive * argument, adaptive)
@@ -62,20 +61,20 @@ class MultiplierLink:
         self.dual_lr, self.estimate_lr = dual_lr, estimate_lr
 
     def advance(self, state: Statistic, argument: Tensor, step: int) -> dict[str, Tensor]:
-        return {"y": device.or_else(state.get("v"), argument)}
+        return {"y": kept(state, "v", argument)}
 
     def settle(
         self, state: Statistic, argument: Tensor, slope: Tensor, step: int
     ) -> dict[str, Tensor]:
         """The new multiplier and ``v``, given the slope at the old ``v``."""
-        v, root = device.or_else(state.get("v"), argument), math.sqrt(step)
-        old = device.or_else(state.get("multiplier"), slope)
+        v, root = kept(state, "v", argument), math.sqrt(step)
+        old = kept(state, "multiplier", slope)
         dual_lr, estimate_lr, entries = self._steps(state, argument, slope, step)
         multiplier = old + dual_lr / root * (argument - v)
         # A negative multiplier makes x climb a convex g, without bound. So where the function has
         # only ever been seen to rise, the multiplier stops at 0, and v follows the argument
         # down instead. If the function does fall further on, v finds that, which lifts the stop.
-        lowest = torch.minimum(device.or_else(state.get("lowest_slope"), slope), slope)
+        lowest = torch.minimum(kept(state, "lowest_slope", slope), slope)
         stopped = (lowest >= 0) & (multiplier < 0)
         multiplier = multiplier.masked_fill(stopped, 0)
         v = v + (stopped * (argument - v) - estimate_lr * (slope - multiplier)) / root
@@ -91,9 +90,9 @@ class MultiplierLink:
         )
         if None not in given:
             return *given, {}
-        change = argument - device.or_else(state.get("argument"), argument)
+        change = argument - kept(state, "argument", argument)
         fresh = torch.stack([slope.square().mean(), change.square().mean() / 2])
-        squares = torch.lerp(device.or_else(state.get("squares"), fresh), fresh, 2 / (step + 1))
+        squares = torch.lerp(kept(state, "squares", fresh), fresh, 2 / (step + 1))
         # Until the function has shown a slope, one of 1 lets v move to where it has one.
         size, noise = squares[0].masked_fill(squares[0] == 0, 1).sqrt(), squares[1].sqrt()
         entries = {"squares": squares, "argument": argument}

@@ -1,8 +1,8 @@
 """The estimator of SSD and NSSD: update each level's dual variables in turn, innermost first.
 
 Every factor of a product must come from other samples than the rest, and than those that chose
-the point where it is taken. So the batch is dealt into parts. The argument of a level that lies
-above ``d`` chain-rule links uses ``d + 1`` parts of its own, and so does the gradient.
+the point where it is taken. So the batch is dealt into folds. The argument of a level that lies
+above ``d`` chain-rule links uses ``d + 1`` folds of its own, and so does the gradient.
 """
 
 from collections.abc import Sequence
@@ -19,8 +19,7 @@ from ..._core.means import Count, batch_mean, divided, merge, per_row
 from ..._core.sample import Call, Sample
 from ...objectives.base import CompositionalObjective
 from ...reductions.base import Statistic, kept, store
-from ..averages.tracking import is_chain
-from ..base import Estimator, Proposal, refuse, require_whole_parameters, weighted
+from ..base import Estimator, Proposal, is_chain, refuse, require_whole_parameters, weighted
 from ..ledger import Record
 from ..plain_means import PlainMeans
 from ..protocols import Host
@@ -33,7 +32,7 @@ SHORT_BATCHES = 3
 Link = SmoothLink | MultiplierLink
 
 
-class Reading(NamedTuple):
+class Candidate(NamedTuple):
     argument: Tensor
     total: Count
     rank_weight: Tensor | None
@@ -67,13 +66,13 @@ class SequentialDual(Estimator):
             for level in range(chain.levels)
         ]
         self.state["levels"] = [{} for _ in self.links]
-        self.short = device.Streak()
+        self.short_batches = 0
         self.extrapolates = any(link.by_chain_rule for link in self.links)
         if self.extrapolates and not objective.runs_model:
             raise refuse_criterion(method)
         self.depths = [0, *accumulate(int(link.by_chain_rule) for link in self.links[:-1])]
-        self.first_gradient_part = _parts_below(self.depths[-1] + 1)
-        self.parts = self.first_gradient_part + self.depths[-1] + 1
+        self.first_gradient_fold = _folds_below(self.depths[-1] + 1)
+        self.folds = self.first_gradient_fold + self.depths[-1] + 1
 
     @property
     def estimate(self) -> Any:
@@ -87,7 +86,7 @@ class SequentialDual(Estimator):
 
     def _prepare(
         self, call: Call, record: Record
-    ) -> tuple[list[Tensor] | None, list[Reading] | None]:
+    ) -> tuple[list[Tensor] | None, list[Candidate] | None]:
         if not self.extrapolates:
             return None, None
         self.side.require_rerun(self.method, call)
@@ -114,42 +113,45 @@ class SequentialDual(Estimator):
     def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
         if not len(drawn.values):
             return self.means.skip_empty(drawn, self.ranks.size)
-        sample, (momenta, readings) = self.means.lower(drawn), prepared
+        sample, (momenta, candidates) = self.means.lower(drawn), prepared
         if self.extrapolates:
             self.means.require_plain_graph(sample.values, self.state["steps"])
-        if self.short.extend(len(sample.values) < self.parts) >= SHORT_BATCHES:
+        self.short_batches = (self.short_batches + 1) * (len(sample.values) < self.folds)
+        if self.short_batches >= SHORT_BATCHES:
             self.warn_once(
-                f"{self.method} deals each batch into {self.parts} independent parts. These "
+                f"{self.method} deals each batch into {self.folds} independent parts. These "
                 "batches have fewer rows, which biases the result. Use a batch size of "
-                f"{self.parts} or more."
+                f"{self.folds} or more."
             )
         record.may_hide_nan = sample.weights is not None
-        readings = record.levels = readings or self._read(sample, {}, momenta, record)
+        candidates = record.levels = candidates or self._read(sample, {}, momenta, record)
         chain, free, dual = self.objective._chain(), [], None
-        for level, (link, reading) in enumerate(zip(self.links, readings, strict=True)):
-            mean, _ = self._part_mean(sample, self.first_gradient_part + self.depths[level], level)
+        for level, (link, candidate) in enumerate(zip(self.links, candidates, strict=True)):
+            mean, _ = self._fold_mean(sample, self.first_gradient_fold + self.depths[level], level)
             if link.by_chain_rule:
-                y = with_value(mean, reading.entries["y"])
-                if reading.rank_weight is not None and y.requires_grad:
-                    y.register_hook(partial(self._share_slope, reading.rank_weight))
+                y = with_value(mean, candidate.entries["y"])
+                if candidate.rank_weight is not None and y.requires_grad:
+                    y.register_hook(partial(self._share_slope, candidate.rank_weight))
             else:
-                y = reading.entries["y"].detach().requires_grad_()
+                y = candidate.entries["y"].detach().requires_grad_()
                 free.append((level, y, mean))
-            dual = reading.entries.get("dual")
-            if level < len(readings) - 1:
+            dual = candidate.entries.get("dual")
+            if level < len(candidates) - 1:
                 sample = chain.stage(level + 1, y, sample, dual)
         value = chain.value(y, sample.context, dual)
-        total = weighted(value, readings[-1].rank_weight)
+        total = weighted(value, candidates[-1].rank_weight)
         if dual is not None:
             value = chain.value(y.detach(), sample.context)
         for level, v, mean in reversed(free):
-            reading = readings[level]
+            candidate = candidates[level]
             record.slopes[level] = self.ranks.average(slope(total, v))
-            reading.entries.update(self._settled(level, [*record.follows, record]))
+            candidate.entries.update(self._settled(level, [*record.follows, record]))
             total = total + weighted(
-                (reading.entries["multiplier"] * mean).sum(), reading.rank_weight
+                (candidate.entries["multiplier"] * mean).sum(), candidate.rank_weight
             )
-        record.differs_by_rank = readings[-1].rank_weight is not None and sample.context is not None
+        record.differs_by_rank = (
+            candidates[-1].rank_weight is not None and sample.context is not None
+        )
         return with_value(total, value.detach())
 
     def _share_slope(self, rank_weight: Tensor, cotangent: Tensor) -> Tensor:
@@ -161,43 +163,45 @@ class SequentialDual(Estimator):
         offsets: dict[Tensor, Tensor],
         momenta: list[Tensor] | None,
         record: Record,
-    ) -> list[Reading]:
+    ) -> list[Candidate]:
         """Each level's argument, and the candidate variables of its link."""
-        readings: list[Reading] = []
+        candidates: list[Candidate] = []
         for level, (link, state) in enumerate(zip(self.links, self.state["levels"], strict=True)):
-            argument, size = self._linearize(sample, [r.entries for r in readings], level, offsets)
+            argument, size = self._linearize(
+                sample, [r.entries for r in candidates], level, offsets
+            )
             checks.same_shape(argument, state.get("y"))
             if momenta is not None and link.by_chain_rule:
                 argument = argument + momenta[level]
             if level == 0:
-                # A NaN in the gradient's part must skip the step too, on every rank.
+                # A NaN in the gradient's fold must skip the step too, on every rank.
                 argument = argument + 0 * batch_mean(sample.values.detach(), log=False)
             (argument,), total, weight = self.ranks.pool([argument], size, [False])
             mean_weight = None
             if sample.weights is not None and level == 0:
                 mean_weight = self._mean_weight(sample.weights)
-            own = Reading(argument, total, weight, mean_weight, {})
+            own = Candidate(argument, total, weight, mean_weight, {})
             # Earlier micro-batches hold other samples, so the factors stay independent.
             earlier = [each.levels[level] for each in record.follows]
             own.entries.update(self._advanced(level, [*earlier, own]))
-            readings.append(own)
-        return readings
+            candidates.append(own)
+        return candidates
 
-    def _advanced(self, level: int, parts: list[Reading]) -> dict[str, Tensor]:
+    def _advanced(self, level: int, batches: list[Candidate]) -> dict[str, Tensor]:
         state, step = self.state["levels"][level], self.state["steps"] + 1
-        entries = self.links[level].advance(state, _argument(parts), step)
-        if weights := [p.mean_weight for p in parts if p.mean_weight is not None]:
-            counts = [p.total for p in parts if p.mean_weight is not None]
+        entries = self.links[level].advance(state, _argument(batches), step)
+        if weights := [p.mean_weight for p in batches if p.mean_weight is not None]:
+            counts = [p.total for p in batches if p.mean_weight is not None]
             entries["mean_weight"] = merge(weights, counts, log=False)
         return entries
 
     def _settled(self, level: int, records: list[Record]) -> dict[str, Tensor]:
-        link, parts = self.links[level], [record.levels[level] for record in records]
+        link, batches = self.links[level], [record.levels[level] for record in records]
         if not isinstance(link, MultiplierLink):
             return {}
-        slopes = merge([r.slopes[level] for r in records], [p.total for p in parts], log=False)
+        slopes = merge([r.slopes[level] for r in records], [p.total for p in batches], log=False)
         state, step = self.state["levels"][level], self.state["steps"] + 1
-        return link.settle(state, _argument(parts), slopes, step)
+        return link.settle(state, _argument(batches), slopes, step)
 
     def _linearize(
         self,
@@ -208,15 +212,15 @@ class SequentialDual(Estimator):
         momentum: bool = False,
     ) -> tuple[Tensor, int]:
         """A level's mean, with all below it linearised; as ``momentum``, only its derivative."""
-        first_part = _parts_below(self.depths[target])
+        first_fold = _folds_below(self.depths[target])
         for level, link in enumerate(self.links[: target + 1]):
-            mean, size = self._part_mean(sample, first_part + self.depths[level], level)
+            mean, size = self._fold_mean(sample, first_fold + self.depths[level], level)
             if level == target or link.by_chain_rule:
                 change = directional_derivative(mean, list(tangents), list(tangents.values()))
                 linear = change if momentum else mean.detach() + change
             if level == target:
                 break
-            y = device.or_else(below[level]["y"], mean.detach())
+            y = kept(below[level], "y", mean.detach())
             if link.by_chain_rule:
                 linear = self.ranks.pool([linear], size, [False]).means[0]
                 y = y.detach().requires_grad_()
@@ -224,7 +228,7 @@ class SequentialDual(Estimator):
             sample = self.objective._chain().stage(level + 1, y, sample, below[level].get("dual"))
         return linear, size
 
-    def _part_mean(self, sample: Sample, part: int, level: int) -> tuple[Tensor, int]:
+    def _fold_mean(self, sample: Sample, fold: int, level: int) -> tuple[Tensor, int]:
         values = sample.values
         if sample.log:
             raise refuse(
@@ -234,10 +238,10 @@ class SequentialDual(Estimator):
             )
         if sample.weights is not None:
             values = self._centred(values, sample.weights, self.state["levels"][level])
-        # Rotating the parts keeps a fixed order of rows from always favouring the same ones. A
-        # batch with too few rows, such as an epoch's last, lends each to several parts.
-        parts = min(self.parts, len(values))
-        values = values[(part + self.state["steps"]) % parts :: parts]
+        # Rotating the folds keeps a fixed order of rows from always favouring the same ones. A
+        # batch with too few rows, such as an epoch's last, lends each to several folds.
+        folds = min(self.folds, len(values))
+        values = values[(fold + self.state["steps"]) % folds :: folds]
         return batch_mean(values, log=False), len(values)
 
     def _centred(self, values: Tensor, weights: Tensor, state: Statistic) -> Tensor:
@@ -265,20 +269,18 @@ class SequentialDual(Estimator):
                 for level in range(len(states))
             ]
 
-        def commit(finite: device.Flag) -> None:
+        def commit(accept: device.Accept) -> None:
             for state, entries in zip(states, changes, strict=True):
-                store(state, entries, finite)
+                store(state, entries, accept)
 
-        return Proposal(
-            device.all_finite(t for entries in changes for t in entries.values()), commit
-        )
+        return Proposal([t for entries in changes for t in entries.values()], commit)
 
 
-def _argument(parts: list[Reading]) -> Tensor:
-    for part in parts[1:]:
-        checks.same_shape(part.argument, parts[0].argument)
-    return merge([part.argument for part in parts], [part.total for part in parts], log=False)
+def _argument(batches: list[Candidate]) -> Tensor:
+    for each in batches[1:]:
+        checks.same_shape(each.argument, batches[0].argument)
+    return merge([each.argument for each in batches], [each.total for each in batches], log=False)
 
 
-def _parts_below(depth: int) -> int:
+def _folds_below(depth: int) -> int:
     return depth * (depth + 1) // 2

@@ -127,7 +127,7 @@ class PerSampleGradients:
         else:
             basis = torch.eye(outputs.shape[1], dtype=outputs.dtype, device=outputs.device)
             flat = row_gradients(outputs.sum(0), copies, basis)
-        parts = [
-            part.unflatten(-1, (size, -1)) for part in flat.split([c.numel() for c in copies], -1)
+        pieces = [
+            piece.unflatten(-1, (size, -1)) for piece in flat.split([c.numel() for c in copies], -1)
         ]
-        return (parts[0] if len(parts) == 1 else torch.cat(parts, -1)).movedim(-2, 0), outputs
+        return (pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)).movedim(-2, 0), outputs

@@ -45,19 +45,17 @@ class VarianceReduced(Estimator):
     @property
     def estimate(self) -> Tensor | None:
         level = self.state["levels"][0] if self.state["levels"] else {}
-        return _ratio(level["y"], level["log"]) if "log" in level else level.get("y")
+        return _ratio(level["y"], level["log"]) if {"y", "log"} <= level.keys() else level.get("y")
 
     def move_to(self, like: Tensor) -> None:
         self.forget()  # What is stored would keep the old precision's errors.
 
-    def run(self, call: Call) -> tuple[Tensor, Any]:
-        prepared = self.prepare(call)
+    def _draw_main(self, call: Call) -> Any:
         # What is stored belongs to the samples themselves, however often they are drawn.
-        drawn = self.objective._draw(call._replace(importance=None))
-        return self.track(call, drawn, prepared), drawn
+        return self.objective._draw(call._replace(importance=None))
 
     def _draw(self, call: Call, statistics: list[Statistic] | None = None) -> Sample:
-        return self._lower(self.objective._draw(call._replace(importance=None)), statistics)
+        return self._lower(self._draw_main(call), statistics)
 
     def _lower(self, drawn: Sample, statistics: list[Statistic] | None = None) -> Sample:
         """With weights, ``g`` becomes the pair ``(w g, w)``, whose means are plain ones."""
@@ -69,9 +67,9 @@ class VarianceReduced(Estimator):
             sample.values = torch.stack([scaled, weights], 1)
         return sample
 
-    def _store(self, y: Tensor, weighted: bool, log: bool, finite: device.Flag) -> None:
+    def _store(self, y: Tensor, weighted: bool, log: bool, accept: device.Accept) -> None:
         self.state["levels"] = self.state["levels"] or [{"log": log} if weighted else {}]
-        store(self.state["levels"][0], {"y": y}, finite)
+        store(self.state["levels"][0], {"y": y}, accept)
 
     def _controlled(self, reference: Tensor, here: Tensor, there: Tensor, log: bool) -> Tensor:
         """``y = Y + g_B(x) − stored``."""
@@ -101,10 +99,10 @@ class VarianceReduced(Estimator):
         return self.ranks.average(outer_slope, pooled.weight)
 
     def _direct(
-        self, value: Tensor, outer_slope: Tensor, carried: Tensor, correction: Tensor | None
+        self, value: Tensor, outer_slope: Tensor, moved: Tensor, correction: Tensor | None
     ) -> Tensor:
         """``value``, whose gradient gains the batch's Jacobian product and the correction."""
-        total = with_value(value + (outer_slope * carried).sum(), value.detach())
+        total = with_value(value + (outer_slope * moved).sum(), value.detach())
         if correction is None:
             return total
         return add_gradient(total, self.host._trainable(), correction)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.autograd import flat_gradient, row_gradients
-from ..._core.means import RunningMean, carrier
+from ..._core.means import RunningMean, surrogate
 from ..._core.sample import Sample
 
 # Batching the backward passes turns a matrix-vector product into a thin matrix product, which on a
@@ -46,13 +46,13 @@ class RunningJacobian:
         self.shift, self.batches = shift, self.batches + 1
         if self.batches.bit_count() == 1:  # The mean settles, so ever fewer batches need this.
             self._aim(sample)
-        rows = self._rows(carrier(sample.values, shift, sample.log).flatten(), sample.losses)
+        rows = self._rows(surrogate(sample.values, shift, sample.log).flatten(), sample.losses)
         if len(rows) > 1:
             rows[self.pivot] -= self.others @ rows
         self.sums.add_(rows, alpha=len(sample.values))
 
     def share(self, mean: Tensor, count: int) -> Tensor:
-        """These batches' part of ``Z``, among ``count`` samples whose mean is ``mean``."""
+        """These batches' share of ``Z``, among ``count`` samples whose mean is ``mean``."""
         if self.log:
             return self.sums * ((self.shift - mean).exp().reshape(-1, 1) / count)
         return self.sums / count
@@ -73,23 +73,23 @@ class RunningJacobian:
         self.others[self.pivot] = 0
         self.basis[self.pivot] += self.others
 
-    def _rows(self, carried: Tensor, losses: Tensor | None) -> Tensor:
-        basis = self.basis.to(carried.dtype)
+    def _rows(self, moved: Tensor, losses: Tensor | None) -> Tensor:
+        basis = self.basis.to(moved.dtype)
         if len(basis) > FEW_ROWS:
-            return row_gradients(carried, self.params, basis).to(self.sums.dtype)
-        if self.flat and losses is not None and _depends_only_through(carried, losses):
+            return row_gradients(moved, self.params, basis).to(self.sums.dtype)
+        if self.flat and losses is not None and _depends_only_through(moved, losses):
             # This stops short of the model, so it is cheap.
             self.flat = {
                 row
                 for row in self.flat
-                if not flat_gradient(carried, [losses], basis[row], retain=True).any()
+                if not flat_gradient(moved, [losses], basis[row], retain=True).any()
             }
         else:
             self.flat = set()
         rows = torch.zeros_like(self.sums)
         for row, cotangent in enumerate(basis):
             if row not in self.flat:
-                rows[row] = flat_gradient(carried, self.params, cotangent, retain=True)
+                rows[row] = flat_gradient(moved, self.params, cotangent, retain=True)
         return rows
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._core import checks, device
-from ..._core.autograd import directional_derivative, flat_gradient, reached
+from ..._core.autograd import directional_derivative, flat_gradient, graph
 from ..._core.isolation import isolated
-from ..._core.means import Count, batch_mean, carrier, merge
+from ..._core.means import Count, batch_mean, merge, surrogate, without_masked
 from ..._core.sample import Call, Sample
 from ...objectives.base import CompositionalObjective
 from ..base import Proposal, refuse, weighted
@@ -23,7 +23,7 @@ from .table import Rows, Table
 FEW_COLUMNS = 2  # Up to here, a backward pass for each costs less than a Jacobian-vector product.
 
 
-class Reading(NamedTuple):
+class Candidate(NamedTuple):
     y: Tensor
     means: list[Tensor]  # g_B(x), then what the table recalled, if there is a table.
     total: Count
@@ -65,11 +65,11 @@ class Saga(VarianceReduced):
                 batch = self._batch(
                     call, sample, self.gradients.ahead(call, self.host._trainable())
                 )
-                self._write(tables, "samples", *batch, sample.log, True)
+                self._write(tables, "samples", *batch, sample.log)
         table = Table(tables["samples"], sample.log)
         if not in_order:
             table.share(self.ranks)
-        if not device.all_finite(table.state["sums"]):
+        if not device.wait_finite(table.state["sums"]):
             raise ValueError("batches gave a NaN or infinite value. Remove that sample.")
         if (filled := int(table.state["count"])) != self.num_samples:
             raise ValueError(
@@ -80,7 +80,7 @@ class Saga(VarianceReduced):
             y = table.mean.log() + table.state["shift"] if sample.log else table.mean
             y = y.view(sample.values.shape[1:]).to(device.at_least_float32(sample.values.dtype))
             every = torch.arange(self.terms.num_terms, device=y.device)
-            self._write(tables, "terms", every, self._term_rows(y, every), False, True)
+            self._write(tables, "terms", every, self._term_rows(y, every), False)
         self.state["tables"] = tables
         self._note_settings()
 
@@ -147,9 +147,9 @@ class Saga(VarianceReduced):
             correction = factor @ recalled.jacobian_offset
         record.may_hide_nan = has_weights or log
         record.levels.append(
-            Reading(y, list(pooled.means), pooled.total, log, has_weights, batch, terms)
+            Candidate(y, list(pooled.means), pooled.total, log, has_weights, batch, terms)
         )
-        value = self._direct(value, outer_slope, carrier(values, y, log), correction)
+        value = self._direct(value, outer_slope, surrogate(values, y, log), correction)
         return weighted(value, pooled.weight)
 
     def _joined(self, means: list[list[Tensor]], counts: list[Count], log: bool) -> Tensor:
@@ -169,23 +169,23 @@ class Saga(VarianceReduced):
         return self._controlled(reference.view_as(here), here, stored.view_as(here), log)
 
     def _propose(self, records: list[Record]) -> Proposal:
-        readings: list[Reading] = [record.levels[0] for record in records]
-        y, log = readings[0].y, readings[0].log
-        if len(readings) > 1 or records[0].follows:
-            y = self._joined([r.means for r in readings], [r.total for r in readings], log)
-        writes = {"samples": (*self._join([reading.batch for reading in readings]), log)}
-        if terms := [reading.terms for reading in readings if reading.terms is not None]:
+        candidates: list[Candidate] = [record.levels[0] for record in records]
+        y, log = candidates[0].y, candidates[0].log
+        if len(candidates) > 1 or records[0].follows:
+            y = self._joined([r.means for r in candidates], [r.total for r in candidates], log)
+        writes = {"samples": (*self._join([candidate.batch for candidate in candidates]), log)}
+        if terms := [candidate.terms for candidate in candidates if candidate.terms is not None]:
             writes["terms"] = (*self._join(terms), False)
         checked = [t for _, rows, is_log in writes.values() for t in _checked(rows, is_log)]
 
-        def commit(finite: device.Flag) -> None:
+        def commit(accept: device.Accept) -> None:
             if self._table("samples", log) is None:
                 self.state["tables"] = {"layout": self.layout()}
             for name, write in writes.items():
-                self._write(self.state["tables"], name, *write, finite)
-            self._store(y, readings[0].weighted, log, finite)
+                self._write(self.state["tables"], name, *write, accept)
+            self._store(y, candidates[0].weighted, log, accept)
 
-        return Proposal(device.all_finite([y, *checked]), commit)
+        return Proposal([y, *checked], commit)
 
     def _table(self, name: str, log: bool) -> Table | None:
         """A table starts afresh when the trainable parameters change."""
@@ -203,12 +203,12 @@ class Saga(VarianceReduced):
         index: Tensor,
         rows: Rows,
         log: bool,
-        finite: device.Flag,
+        accept: device.Accept = None,
     ) -> None:
         table = Table(tables.setdefault(name, {}), log)
         if not table.state:
             table.allocate(rows, self.num_samples if name == "samples" else self.terms.num_terms)
-        table.replace(index, rows, finite)
+        table.replace(index, rows, accept)
 
     def _batch(self, call: Call, sample: Sample, mapped: Any) -> tuple[Tensor, Rows]:
         values, size = sample.values.detach(), len(sample.values)
@@ -220,7 +220,7 @@ class Saga(VarianceReduced):
         wide = device.widest_float(values)
         gradients = self.gradients(mapped, sample, self.host._trainable())
         if sample.weights is not None and not sample.weights.requires_grad:
-            gradients = checks.without_masked(gradients, sample.weights)
+            gradients = without_masked(gradients, sample.weights)
         rows = {
             "values": values.reshape(size, -1).to(wide, copy=True),
             "gradients": gradients.to(device.at_least_float32(gradients.dtype)),
@@ -245,7 +245,7 @@ class Saga(VarianceReduced):
     def _join(self, batches: list[tuple[Tensor, Rows]]) -> tuple[Tensor, Rows]:
         """The rows of all micro-batches and all ranks: every rank keeps the whole table."""
         columns = zip(*([index, *rows.values()] for index, rows in batches), strict=True)
-        own = [parts[0] if len(parts) == 1 else torch.cat(parts) for parts in columns]
+        own = [each[0] if len(each) == 1 else torch.cat(each) for each in columns]
         (index, *rows), _ = self.ranks.join(own)
         return index, dict(zip(batches[0][1], rows, strict=True))
 
@@ -280,7 +280,7 @@ def _slopes(values: Tensor, losses: Tensor) -> Tensor:
 
 def _require_descent(values: Tensor, losses: Tensor) -> None:
     node = losses.grad_fn
-    if values is not losses and node and (node is values.grad_fn or not reached([values], [node])):
+    if values is not losses and node and (node is values.grad_fn or node not in graph([values])):
         raise refuse(
             "CSAGA",
             "a Sample whose values are not computed from its losses, in autograd's eyes",

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._core import checks, device
 from ..._core.autograd import flat_gradient
 from ..._core.isolation import isolated
-from ..._core.means import Count, batch_mean, carrier, merge
+from ..._core.means import Count, batch_mean, merge, surrogate
 from ..._core.sample import Call, Sample
 from ...objectives import exact
 from ...objectives.base import CompositionalObjective
@@ -25,7 +25,7 @@ from .reduced import VarianceReduced, relative, weighted_back
 from .running_jacobian import RunningJacobian
 
 
-class Reading(NamedTuple):
+class Candidate(NamedTuple):
     y: Tensor
     means: list[Tensor]  # g_B at the parameters, then at the snapshot if there is one.
     total: Count
@@ -100,27 +100,27 @@ class Snapshot(VarianceReduced):
         means = [batch_mean(each.detach(), log) for each in values]
         self._check_shape(means[0], record)
         pooled = self.ranks.pool(means, len(sample.values), [log] * len(means))
-        reading = Reading(means[0], list(pooled.means), pooled.total, log, has_weights)
-        y = self._joined([*(earlier.levels[0] for earlier in record.follows), reading])
+        candidate = Candidate(means[0], list(pooled.means), pooled.total, log, has_weights)
+        y = self._joined([*(earlier.levels[0] for earlier in record.follows), candidate])
         value, outer_slope = self._outer(y, sample)
         outer_slope = self._shared(outer_slope, sample, pooled, record)
         correction = None
         if snapshot is not None:
             # The graph refers to the parameters themselves, so they must hold the snapshot again.
             with self.side.at(self.points()):
-                carried = carrier(values[1], y, log)
-                stored = flat_gradient(carried, self.host._trainable(), outer_slope)
+                moved = surrogate(values[1], y, log)
+                stored = flat_gradient(moved, self.host._trainable(), outer_slope)
             factor = relative(outer_slope, snapshot["mean"], y) if log else outer_slope
             change = (factor - snapshot["slope"]).flatten().to(snapshot["jacobian"].dtype)
             correction = snapshot["gradient"] - stored + (change @ snapshot["jacobian"])
         record.may_hide_nan = has_weights or log
-        record.levels.append(reading._replace(y=y))
-        value = self._direct(value, outer_slope, carrier(values[0], y, log), correction)
+        record.levels.append(candidate._replace(y=y))
+        value = self._direct(value, outer_slope, surrogate(values[0], y, log), correction)
         return weighted(value, pooled.weight)
 
-    def _joined(self, readings: list[Reading]) -> Tensor:
-        counts, log = [reading.total for reading in readings], readings[0].log
-        columns = zip(*(reading.means for reading in readings), strict=False)
+    def _joined(self, candidates: list[Candidate]) -> Tensor:
+        counts, log = [candidate.total for candidate in candidates], candidates[0].log
+        columns = zip(*(candidate.means for candidate in candidates), strict=False)
         means = [merge(column, counts, log) for column in columns]
         if len(means) == 1:
             return means[0]
@@ -128,16 +128,16 @@ class Snapshot(VarianceReduced):
         return self._controlled(self.state["snapshot"]["mean"], means[0], means[1], log)
 
     def _propose(self, records: list[Record]) -> Proposal:
-        readings: list[Reading] = [record.levels[0] for record in records]
-        y, counts = self._joined(readings), [reading.total for reading in readings]
-        finite, snapshot = device.all_finite([y]), self._current()
+        candidates: list[Candidate] = [record.levels[0] for record in records]
+        y, counts = self._joined(candidates), [candidate.total for candidate in candidates]
+        snapshot = self._current()
         period = renewed = None
         if snapshot is not None:
             period = (
                 self.every or snapshot.get("period") or math.ceil(snapshot["size"] / sum(counts))
             )
         # Measured now, before anything has changed, in case the user's batches raise.
-        if finite is not False and (snapshot is None or snapshot["age"] + 1 >= (period or 0)):
+        if (snapshot is None or snapshot["age"] + 1 >= (period or 0)) and device.wait_finite([y]):
             renewed = self._measure()
             if renewed is None:
                 warnings.warn(
@@ -146,12 +146,12 @@ class Snapshot(VarianceReduced):
                     stacklevel=2,
                 )
 
-        def commit(finite: device.Flag) -> None:
-            self._store(y, readings[0].weighted, readings[0].log, finite)
+        def commit(accept: device.Accept) -> None:
+            self._store(y, candidates[0].weighted, candidates[0].log, accept)
             if snapshot is not None:
                 snapshot.update(age=snapshot["age"] + 1, period=period)
 
-        return Proposal(finite, commit, None if renewed is None else partial(self._adopt, renewed))
+        return Proposal([y], commit, None if renewed is None else partial(self._adopt, renewed))
 
     def _measure(self) -> dict[str, Any] | None:
         """The next snapshot, at the parameters. None if it is not finite."""
@@ -176,7 +176,7 @@ class Snapshot(VarianceReduced):
         outer_slope = self.ranks.average(self._slope(mean, sample))
         # Z's rows may nearly cancel here. So this is kept, and Z only carries changes of slope.
         gradient = outer_slope.flatten().to(rows.dtype) @ rows
-        if not device.all_finite([mean, gradient, rows]):
+        if not device.wait_finite([mean, gradient, rows]):
             return None
         return {
             "mean": mean,

@@ -60,16 +60,16 @@ class Table:
             )
         return Recalled(values, known, offset)
 
-    def replace(self, index: Tensor, rows: Rows, finite: device.Flag) -> None:
+    def replace(self, index: Tensor, rows: Rows, accept: device.Accept) -> None:
         state, old = self.state, self._rows(index)
         # An index drawn twice enters the table, and its sums, once.
         first = first_occurrence(index)
         once = first == torch.arange(len(index), device=index.device)
         new = {
-            k: device.keep(finite, row.index_select(0, first), old[k]) for k, row in rows.items()
+            k: device.keep(accept, row.index_select(0, first), old[k]) for k, row in rows.items()
         }
         was_seen = state["seen"].index_select(0, index)
-        now_seen = device.keep(finite, torch.ones_like(was_seen), was_seen)
+        now_seen = device.keep(accept, torch.ones_like(was_seen), was_seen)
         if self.log:
             shift = torch.maximum(state["shift"], new["values"].amax(0))
             factor = (state["shift"] - shift).exp()
@@ -106,8 +106,8 @@ class Table:
         step = max(1, NUMBERS_AT_ONCE // sum(row[0].numel() for row in rows.values()))
         sums: list[Tensor] = []
         for start in range(0, len(seen), step):
-            part = slice(start, start + step)
-            more = self._sums({name: row[part] for name, row in rows.items()}, seen[part])
+            chunk = slice(start, start + step)
+            more = self._sums({name: row[chunk] for name, row in rows.items()}, seen[chunk])
             sums = [a + b for a, b in zip(sums, more, strict=True)] if sums else more
         state.update(sums=sums, count=seen.sum(), replaced=0)
 

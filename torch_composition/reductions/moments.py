@@ -1,0 +1,168 @@
+"""``E.var`` and ``E.cov``: centred second moments, merged as Chan, Golub and LeVeque do."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.device import widest_float
+from .._core.means import divided, per_row
+from .._core.ranks import Ranks
+from .base import Rate, Reduction, Rows, Statistic, kept
+from .mean import corrected, inverse_weight, weighed, weighted_mean
+from .summaries import Average
+
+
+class Moments(NamedTuple):
+    first: Average  # In the widest float, as the spread may be a millionth of it.
+    second: Tensor  # About the first.
+    kind: "Variance"
+
+    @property
+    def count(self) -> Any:  # type: ignore[override]
+        return self.first.count
+
+    def detach(self) -> Self:
+        return type(self)(self.first.detach(), self.second.detach(), self.kind)
+
+    def merge(self, other: Self) -> Self:
+        first, share = self.first.merge(other.first), other.first.share_beside(self.first)
+        second = self.kind.mixed(self.first.mean, self.second, other, share)
+        return type(self)(first, second, self.kind)
+
+    def pool(self, ranks: Ranks, *others: Self) -> tuple[list[Self], Any]:
+        firsts, _ = self.first.pool(ranks, *(other.first for other in others))
+        about_all = []
+        for (own, second, kind), first in zip((self, *others), firsts, strict=True):
+            gap = own.mean - first.mean
+            about_all.append(own._replace(mean=kind.add_product(second.clone(), gap, gap)))
+        seconds, rank_weight = about_all[0].pool(ranks, *about_all[1:])
+        pairs = zip(firsts, seconds, strict=True)
+        return [type(self)(first, second.mean, self.kind) for first, second in pairs], rank_weight
+
+    def signal(self) -> Tensor:
+        return self.first._replace(mean=self.second).signal()
+
+
+class Variance(Reduction):
+    """Of each column. Beside ``y``, it keeps the ``mean``."""
+
+    name = "var"
+
+    def summarize(self, rows: Rows) -> Moments:
+        values, weights, _ = rows
+        # Measured from one of its own samples, a column keeps its digits, and a constant one is 0.
+        origin = values.detach()[:1].sum(0)
+        if weights is not None and values.shape[0]:
+            heaviest = per_row(weights.argmax(0, keepdim=True), values)
+            origin = values.detach().gather(0, heaviest.expand_as(values[:1]))[0]
+        offset = Average.of(values := values - origin, weights)
+        first = offset._replace(mean=origin.to(widest_float(values)) + offset.mean)
+        return Moments(first, self._second(values - offset.mean, weights), self)
+
+    def exact(self, summary: Moments) -> Statistic:
+        return {"y": summary.second, "mean": summary.first.mean}
+
+    def update(self, state: Statistic, summaries: Sequence[Moments], rate: Rate) -> Statistic:
+        latest = summaries[-1 if rate.extrapolated else 0]
+        checks.same_shape(latest.second, state.get("y"))
+        mean, y = kept(state, "mean", latest.first.mean), kept(state, "y", latest.second)
+        entries, share = weighed(state, latest.first, rate)
+        if len(summaries) > 1 and not rate.extrapolated:
+            # As the means of the values and of their products would be corrected, and then centred.
+            there = summaries[1]
+            move, gap = latest.first.mean - there.first.mean, there.first.mean - mean
+            here = self.add_product(self.add_product(latest.second.clone(), move, gap), gap, move)
+            mean, y = mean + move, self._corrected(y, here, there.second, rate)
+        y = self.mixed(mean, y, latest, share)
+        return {**entries, "y": y, "mean": mean + (latest.first.mean - mean) * share}
+
+    def surrogate(self, rows: Rows, summary: Moments, entries: Statistic) -> Tensor:
+        centred = _centred(rows.values, entries["mean"])
+        return weighted_mean(centred.square() - entries["y"], rows.weights, entries)
+
+    def mixed(self, mean: Tensor, second: Tensor, other: Moments, share: Any) -> Tensor:
+        """The second moment of a mixture, about the mixture's mean."""
+        gap = other.first.mean - mean
+        share = share.to(second.dtype) if isinstance(share, Tensor) else share
+        mixed = torch.lerp(second, other.second, share)
+        return self.add_product(mixed, gap * (share * (1 - share)), gap)
+
+    def add_product(self, second: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        return second.add_(left * right)
+
+    def _second(self, centred: Tensor, weights: Tensor | None) -> Tensor:
+        return Average.of(centred.square(), weights).mean
+
+    def _corrected(self, y: Tensor, here: Tensor, there: Tensor, rate: Rate) -> Tensor:
+        return corrected(y, here, there, rate).clamp_(min=0)
+
+
+class Covariance(Variance):
+    """Of the columns before ``split`` with those after it; with no split, of all with all."""
+
+    def __init__(self, split: int | None) -> None:
+        self.name, self.left, self.right = "cov", slice(split), slice(split, None)
+
+    def surrogate(self, rows: Rows, summary: Moments, entries: Statistic) -> Tensor:
+        centred, weights = _centred(rows.values, entries["mean"]), rows.weights
+        shares: Any = inverse_weight(entries) if "total" in entries else 1 / centred.shape[0]
+        shares = shares if weights is None else (weights * shares).to(centred.dtype)[:, None]
+        product = _Product.apply(centred[:, self.left] * shares, centred[:, self.right])
+        if weights is not None and weights.requires_grad:
+            return product - entries["y"] * shares.sum()
+        return product
+
+    def add_product(self, second: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        return second.addr_(left[self.left].to(second.dtype), right[self.right].to(second.dtype))
+
+    def _second(self, centred: Tensor, weights: Tensor | None) -> Tensor:
+        size = max(centred.shape[0], 1)
+        shares = 1 / size if weights is None else divided(weights, weights.sum())[:, None]
+        return _matmul((centred[:, self.left] * shares).T, centred[:, self.right])
+
+    def _corrected(self, y: Tensor, here: Tensor, there: Tensor, rate: Rate) -> Tensor:
+        moved = here.sub_(there).add_(y)
+        if self.left.stop is None:
+            moved.diagonal().clamp_(min=0)
+        return moved
+
+
+class _Product(torch.autograd.Function):
+    """``leftᵀ right`` in the backward pass alone: its value is about to be replaced."""
+
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+        ctx.save_for_backward(left, right)
+        return left.new_empty(left.shape[1], right.shape[1])
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor]:
+        left, right = ctx.saved_tensors
+        return _matmul(right, slope.T), _matmul(left, slope)
+
+
+def _centred(values: Tensor, mean: Tensor) -> Tensor:
+    rounded = mean.to(values.dtype)
+    return values - rounded - (mean - rounded).to(values.dtype)
+
+
+def _matmul(left: Tensor, right: Tensor) -> Tensor:
+    """In full precision, whatever autocast would do."""
+    if not torch.amp.is_autocast_available(left.device.type):
+        return left @ right
+    with torch.autocast(left.device.type, enabled=False):
+        return left @ right
+
+
+def root(variance: Tensor) -> Tensor:
+    """A square root whose gradient at 0 is 0."""
+    constant = variance <= 0
+    return variance.masked_fill(constant, 1).sqrt().masked_fill(constant, 0)
+
+
+def inverse_root(variance: Tensor) -> Tensor:
+    constant = variance <= 0
+    return ~constant / variance.masked_fill(constant, 1).sqrt()
