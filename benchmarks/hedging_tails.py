@@ -11,11 +11,12 @@ import argparse
 import statistics
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
 import torch
+from search import Search, one_by_one
 from torch.profiler import ProfilerActivity, profile
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
@@ -49,16 +50,8 @@ def shortfall(row: Row, rungs: Rungs, seed: int, steps: int, paths: int) -> floa
     return problem.shortfall(problem.profits(hedger, paths, paths_seed))
 
 
-def descend(score: Callable[[Rungs], float], start: Rungs) -> Rungs:
-    """The rungs that score no worse than their neighbours on both sides, along each axis."""
-    score, best = cache(score), start
-    while True:
-        before = best
-        for axis in range(len(best)):
-            tried = [(*best[:axis], best[axis] + move, *best[axis + 1 :]) for move in (0, -1, 1)]
-            best = min(tried, key=score)
-        if best == before:
-            return best
+def along(axis: int, rungs: Rungs) -> list[Rungs]:
+    return [(*rungs[:axis], rungs[axis] + move, *rungs[axis + 1 :]) for move in (-1, 1)]
 
 
 def tune(row: Row, steps: int, paths: int) -> Rungs:
@@ -69,7 +62,8 @@ def tune(row: Row, steps: int, paths: int) -> Rungs:
         print(f"{row[0]}, batch {row[1]}, lr {described(rungs)}: {mean:.3f}", file=sys.stderr)
         return mean
 
-    return descend(score, (0, 0) if row[0] == LEARNT else (0,))
+    start: Rungs = (0, 0) if row[0] == LEARNT else (0,)
+    return Search(one_by_one(score), start).descend(*(partial(along, i) for i in range(len(start))))
 
 
 def compare(steps: int, paths: int) -> None:

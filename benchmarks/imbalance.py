@@ -19,7 +19,7 @@ try:
     from fashion.data import ImbalancedImages
     from fashion.files import DataError
     from imbalance_trials.runs import METHODS, VARIANTS, Method, Settings, score, train
-    from imbalance_trials.search import search
+    from imbalance_trials.tuning import ranked_trials
 except ModuleNotFoundError as error:
     sys.exit(f"{error}. Install the 'examples' extra: pip install '.[examples]'")
 
@@ -53,7 +53,7 @@ def tune(name: str, data: ImbalancedImages, epochs: int, count: int) -> list[dic
         print(f"{name}, {settings}: {objective:.3f}", file=sys.stderr)
         return objective
 
-    trials = search(validate, METHODS[name].own, count)
+    trials = ranked_trials(validate, METHODS[name].own, count)
     return [{"settings": settings, "validation": objective} for settings, objective in trials]
 
 

@@ -6,7 +6,6 @@ python benchmarks/reproduce.py --quick markov  # one experiment, in its small ve
 
 import argparse
 import sys
-import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -23,6 +22,7 @@ try:
     )
     from reproductions.report import Report
     from reproductions.settings import Settings, load
+    from stopwatch import stopwatch
 except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
@@ -63,11 +63,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     failures = []
     for name in arguments.names:
         print(name, flush=True)
-        started, report = time.process_time(), Report()
+        elapsed, report = stopwatch("cpu"), Report()
         EXPERIMENTS[name](load(arguments.configs / f"{name}.yaml", arguments.quick), report)
         plot = arguments.output / f"reproduction_{name}{'_quick' * arguments.quick}.png"
         report.save(plot)
-        print(f"  {time.process_time() - started:.0f} CPU seconds; plot in {plot}\n")
+        print(f"  {elapsed():.0f} CPU seconds; plot in {plot}\n")
         failures += [f"{name}: {failure}" for failure in report.failures]
     for failure in failures:
         print(f"No longer holds: {failure}", file=sys.stderr)

@@ -4,7 +4,6 @@ import argparse
 import itertools
 import statistics
 import sys
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
@@ -16,6 +15,8 @@ try:
     from allocation import exact
     from allocation.methods import PLAIN_SGD, RISKS, Problem, set_up, shuffled_batches
     from racing.problems import sp500
+    from search import Search, one_by_one
+    from stopwatch import stopwatch
     from torch import Tensor
     from torch.utils._pytree import tree_leaves
 
@@ -79,9 +80,7 @@ def tuned(row: Row, sampled: bool) -> str:
     def mean(rung: int) -> float:
         return statistics.mean(gap_left(row, sampled, rung, seed) for seed in TUNING_SEEDS)
 
-    rung = -6 if sampled else -7
-    while (best := min((rung, rung - 1, rung + 1), key=mean)) != rung:
-        rung = best
+    rung = Search(one_by_one(mean), -6 if sampled else -7).descend(lambda at: (at - 1, at + 1))
     gaps = [100 * gap_left(row, sampled, rung, seed) for seed in SEEDS]
     return f"{statistics.median(gaps):.2g}% ({max(gaps):.2g}%)"
 
@@ -105,12 +104,12 @@ def seconds_a_step(size: int, sampled: bool) -> tuple[float, int]:
         sampler = tc.RiskSampler(risk, size, 256)
         sampler.score(losses.split(2**16))
         batches = passes(sampler)
-    start, steps = time.process_time(), 1250
+    elapsed, steps = stopwatch("cpu"), 1250
     for index in map(torch.tensor, itertools.islice(batches, steps)):
         optimizer.zero_grad()
         risk(losses[index], index=index).backward()
         optimizer.step()
-    spent = time.process_time() - start
+    spent = elapsed()
     state = [leaf for leaf in tree_leaves(optimizer.state_dict()) if isinstance(leaf, Tensor)]
     return spent / steps, sum(leaf.nbytes for leaf in state)
 

@@ -8,6 +8,7 @@ from functools import cache, partial
 from typing import Any
 
 import torch
+from search import Search, one_by_one
 from torch import Tensor
 
 import torch_composition as tc
@@ -87,10 +88,9 @@ def tune(
     seeds = TUNING_SEEDS[:1] if method == FULL_BATCH else TUNING_SEEDS
 
     def result(rung: int) -> tuple[float, int]:
+        """Of equals the lower rung wins, which leads down from where every run diverges."""
         return statistics.mean(train(problem, method, rung, s, estimator) for s in seeds), rung
 
-    while True:
-        best = min(result(rung) for rung in (start - 1, start, start + 1) if rung in RUNGS)
-        if best[1] == start:
-            return best
-        start = best[1]
+    search = Search(one_by_one(result), start, worst=(math.inf, math.inf))
+    search.descend(lambda rung: (near for near in (rung - 1, rung + 1) if near in RUNGS))
+    return search.record

@@ -1,9 +1,11 @@
 """The search that every method gets, on splits that the reported runs don't use."""
 
+from functools import partial
 from itertools import product
 from statistics import mean
 
 from parity.training import LARGE_BATCH, STRENGTHS, UNPENALISED, Recipe
+from search import Search
 
 from .runs import Runs
 
@@ -32,14 +34,12 @@ def tune(runs: Runs, start: Recipe) -> tuple[float, Recipe]:
     return _climb(runs, _around(runs, centre, 2))
 
 
-def _climb(runs: Runs, new: list[Recipe]) -> tuple[float, Recipe]:
+def _climb(runs: Runs, grid: list[Recipe]) -> tuple[float, Recipe]:
     """The grid grows until its best recipe has no untried neighbour."""
-    scores: dict[Recipe, float] = {}
-    while new:
-        scores.update(zip(new, _scores(runs, new), strict=True))
-        best = min(scores, key=scores.__getitem__)
-        new = [recipe for recipe in _around(runs, best, 1) if recipe not in scores]
-    return scores[best], best
+    search = Search(partial(_scores, runs), grid[0])
+    search.consider(grid)
+    best = search.descend(lambda recipe: _around(runs, recipe, 1))
+    return search.record, best
 
 
 def _is_tempered(runs: Runs, recipe: Recipe) -> bool:

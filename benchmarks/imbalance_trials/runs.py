@@ -1,6 +1,5 @@
 """Train the CNN with one method, in a plain loop, and score it."""
 
-import time
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -8,6 +7,7 @@ from fashion.data import EVALUATION_BATCH_SIZE, ImbalancedImages, sampler
 from fashion.files import NUM_CLASSES, Labelled
 from fashion.methods import GroupDRO, MeanLoss, PlainAdamW, TrackedAdamW
 from fashion.model import SmallCNN, scores
+from stopwatch import stopwatch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import CosineAnnealingLR
@@ -64,7 +64,7 @@ def train(
     method: Method, settings: Settings, data: ImbalancedImages, epochs: int, seed: int
 ) -> tuple[SmallCNN, float]:
     """The trained network, and the CPU seconds that it took."""
-    start = time.process_time()
+    elapsed = stopwatch("cpu")
     torch.manual_seed(seed)
     images, labels = data.splits.train
     network = SmallCNN()
@@ -81,7 +81,7 @@ def train(
         objective(images[rows], labels[rows], labels[rows]).backward()
         optimizer.step()
         schedule.step()
-    return network, time.process_time() - start
+    return network, elapsed()
 
 
 @torch.no_grad()

@@ -5,11 +5,12 @@ import contextlib
 import ctypes
 import math
 import re
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+
+import stopwatch
 
 from .risks import Array
 
@@ -19,8 +20,8 @@ Run = Callable[[Report], None]
 Clock = Callable[[int], float]  # Is told that count, which may itself serve as the time.
 
 CLOCKS: dict[str, Clock] = {
-    "wall": lambda _: time.perf_counter(),
-    "cpu": lambda _: time.process_time(),
+    "wall": lambda _: stopwatch.CLOCKS["wall"](),
+    "cpu": lambda _: stopwatch.CLOCKS["cpu"](),
     "evaluations": float,
 }
 RESOLUTION = 1.05  # The time between two answers that are kept.

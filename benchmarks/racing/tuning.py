@@ -1,7 +1,10 @@
-"""A search over settings, the same for every method, that ends where no neighbour is better."""
+"""The moves and the score by which every method is tuned, until no neighbour is better."""
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+
+from search import Move, Search, one_by_one
 
 from .timing import Arrival
 
@@ -28,60 +31,46 @@ GAIN, GAIN_IN_GAP = 0.03, 0.3
 # A method that is this many times short of its target gets one round, of its main knobs alone.
 HOPELESS = 5
 MAIN_KNOBS = ({"lr"}, {"batch"}, {"every"}, {"rescore"}, {"smoothing"})
+NO_GAIN = Arrival(math.inf, math.inf)
 
 
 def tuned(
     trial: Trial, starts: list[Setting], target: float, limit: float
 ) -> tuple[Setting, Arrival]:
     """A setting counts by its worse seed. Until one arrives, the least gap at ``limit`` leads."""
-    best, record = starts[0], Arrival(math.inf, math.inf)
-    tried: list[Setting] = []
 
-    def improves(setting: Setting | None) -> bool:
-        nonlocal best, record
-        if setting is None or setting in tried:
-            return False
-        tried.append(setting)
-        results = []
+    def score(setting: Setting) -> Arrival:
+        record, worst = search.record, Arrival(0, 0)
         for seed in SEEDS:
-            results.append(trial(setting, seed, min(limit, (1 - GAIN) * record.cost)))
-            if results[-1].cost == math.inf:
-                break
-        worst = max(results)
-        closer = record.cost == math.inf and worst.left < (1 - GAIN_IN_GAP) * record.left
-        if worst.cost == math.inf and not closer:
-            return False
-        best, record = setting, worst
-        return True
+            worst = max(worst, trial(setting, seed, min(limit, (1 - GAIN) * record.cost)))
+            if worst.cost == math.inf:
+                return worst if worst.left < (1 - GAIN_IN_GAP) * record.left else NO_GAIN
+        return worst
 
-    for start in starts:
-        improves(start)
-    moved = True
-    while moved:
-        moved = False
-        for move in _moves(best):
-            if record.left > HOPELESS * target and set(move) not in MAIN_KNOBS:
-                continue
-            while improves(_neighbour(best, move)):
-                moved = True
-        if record.left > HOPELESS * target:
-            break
-    return best, record
+    def hopeless() -> bool:
+        return search.record.left > HOPELESS * target
+
+    def moves() -> Iterator[Move[Setting]]:
+        for move in (*({knob: 1} for knob in LADDERS), *JOINT_MOVES):
+            for way in (1, -1):
+                worthwhile = set(move) in MAIN_KNOBS or not hopeless()
+                if worthwhile and move.keys() <= search.best.keys():
+                    yield partial(_neighbour, move, way)
+
+    search: Search[Setting] = Search(one_by_one(score), starts[0], worst=NO_GAIN)
+    search.consider(starts)
+    while search.sweep(moves()) and not hopeless():
+        pass
+    return search.best, search.record
 
 
-def _moves(setting: Setting) -> Iterator[dict[str, int]]:
-    for move in (*({knob: 1} for knob in LADDERS), *JOINT_MOVES):
-        if move.keys() <= setting.keys():
-            yield move
-            yield {knob: -sign for knob, sign in move.items()}
-
-
-def _neighbour(setting: Setting, move: dict[str, int]) -> Setting | None:
+def _neighbour(move: dict[str, int], way: int, setting: Setting) -> list[Setting]:
+    """Empty past the end of a ladder."""
     setting = dict(setting)
     for knob, sign in move.items():
         factor, least = LADDERS[knob]
-        value = setting[knob] * factor**sign
+        value = setting[knob] * factor ** (way * sign)
         setting[knob] = round(value) if isinstance(least, int) else float(f"{value:.6g}")
         if value < least:
-            return None
-    return setting
+            return []
+    return [setting]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from search import Search, one_by_one
 from torch import Tensor
 
 import torch_composition as tc
@@ -87,16 +88,17 @@ def tune(problem: FiniteSum, name: str, settings: Settings) -> Settings:
     options = candidates(settings["methods"][name])
     if len(options) == 1:
         return options[0]
-    best, best_score = options[0], (math.inf, math.inf)
-    seeds = settings["pilot_seeds"]
-    # Long steps go first: they soon diverge or finish, and a finish cuts the later pilots short.
-    for option in sorted(options, key=lambda option: -option["lr"]):
-        budget = min(settings["budget"], best_score[0])
-        runs = [trace(problem, name, option, settings, seed, budget) for seed in seeds]
+
+    def score(option: Settings) -> tuple[float, float]:
+        budget = min(settings["budget"], search.record[0])
+        runs = [trace(problem, name, option, settings, s, budget) for s in settings["pilot_seeds"]]
         needed = max(run.samples_to(settings["target"]) for run in runs)
-        if (score := (needed, max(run.gaps[-1] for run in runs))) < best_score:
-            best, best_score = option, score
-    return best
+        return needed, max(run.gaps[-1] for run in runs)
+
+    search: Search[Settings] = Search(one_by_one(score), options[0], worst=(math.inf, math.inf))
+    # Long steps go first: they soon diverge or finish, and a finish cuts the later pilots short.
+    search.consider(sorted(options, key=lambda option: -option["lr"]))
+    return search.best
 
 
 def race(problem: FiniteSum, case: str, settings: Settings, report: Report, axes: Axes) -> None:

@@ -1,6 +1,9 @@
 """One grid search for every batched method, on samples that the reported runs never see."""
 
+import math
+
 import numpy as np
+from search import Search
 from torch import Tensor
 
 from .batched import LibraryMethod, MethodFactory, Problem, simulate
@@ -18,17 +21,19 @@ def tune(problem: Problem, grid: Settings, settings: Settings, factory: MethodFa
         return options[0]
     lrs, pilot = np.atleast_1d(grid["lr"]).tolist(), settings["pilot"]
     limit = BLOW_UP * float(problem.error(problem.start))
-    scored = []
+
+    def errors(alike: list[Settings]) -> list[float]:
+        """Options that differ only in lr run side by side."""
+        joint = alike[0] | {"lr": [each["lr"] for each in alike]}
+        curves, _ = simulate(problem, joint, pilot["steps"], pilot["runs"], pilot["seed"], factory)
+        return [curve.late.mean() if curve.mean.max() <= limit else math.inf for curve in curves]
+
+    search = Search(errors, options[0])
     for rest in candidates({key: value for key, value in grid.items() if key != "lr"}):
-        outcome = simulate(
-            problem, {**rest, "lr": lrs}, pilot["steps"], pilot["runs"], pilot["seed"], factory
-        )
-        for lr, curve in zip(lrs, outcome.curves, strict=True):
-            if curve.mean.max() <= limit:
-                scored.append((curve.late.mean(), {**rest, "lr": lr}))
-    if not scored:
+        search.consider({**rest, "lr": lr} for lr in lrs)
+    if search.record == math.inf:
         raise RuntimeError(f"Every setting of {grid} blew up. Add a smaller lr.")
-    return min(scored, key=lambda pair: pair[0])[1]
+    return search.best
 
 
 def tuned_run(

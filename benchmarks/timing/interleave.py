@@ -3,10 +3,10 @@
 import itertools
 import random
 import statistics
-import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from stopwatch import stopwatch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -46,8 +46,8 @@ def compare(title: str, steps: dict[str, Step], seconds: float) -> dict[str, Tim
     baseline = next(iter(steps))
     block = max(1, round(BLOCK_SECONDS / _time(steps[baseline], 3)))
     times: dict[str, list[float]] = {name: [] for name in steps}
-    shuffler, deadline = random.Random(0), time.perf_counter() + seconds
-    while time.perf_counter() < deadline or len(times[baseline]) < MIN_ROUNDS:
+    shuffler, elapsed = random.Random(0), stopwatch("wall")
+    while elapsed() < seconds or len(times[baseline]) < MIN_ROUNDS:
         for name in shuffler.sample(list(steps), len(steps)):
             times[name].append(_time(steps[name], block))
     print(f"\n{title}")
@@ -63,7 +63,7 @@ def compare(title: str, steps: dict[str, Step], seconds: float) -> dict[str, Tim
 
 
 def _time(step: Step, count: int) -> float:
-    start = time.perf_counter()
+    elapsed = stopwatch("wall")
     for _ in range(count):
         step()
-    return (time.perf_counter() - start) / count
+    return elapsed() / count

@@ -213,11 +213,12 @@ def test_a_missing_pfhedge_names_the_extra(monkeypatch):
     assert "pfhedge" in message and "'.[hedging]'" in message
 
 
-def test_the_search_walks_to_the_bottom_of_a_valley():
-    def score(rungs):
+def test_the_search_walks_to_the_bottom_of_a_valley(monkeypatch):
+    def shortfall(row, rungs, *_):
         return (rungs[0] + 3) ** 2 + (rungs[1] - 2) ** 2 + 0.2 * (sum(rungs) + 1) ** 2
 
-    assert hedging_tails.descend(score, (0, 0)) == (-3, 2)
+    monkeypatch.setattr(hedging_tails, "shortfall", shortfall)
+    assert hedging_tails.tune((LEARNT, 16), steps=1, paths=1) == (-3, 2)
 
 
 def test_the_benchmark_tunes_on_some_seeds_and_reports_others(monkeypatch, capsys):

@@ -12,7 +12,7 @@ from fashion.data import ImbalancedImages, sampler
 from fashion.methods import GroupDRO
 from fashion.model import SmallCNN
 from imbalance_trials.runs import METHODS, VARIANTS, build
-from imbalance_trials.search import search
+from imbalance_trials.tuning import ranked_trials
 from test_deep_examples import CONFIGS, fake_files, write
 
 
@@ -51,7 +51,7 @@ def test_the_search_walks_far_from_its_start_within_its_budget():
     def loss(settings):
         return abs(math.log(settings["lr"] / 0.064)) + abs(math.log(settings["temperature"] / 0.9))
 
-    trials = search(loss, {"temperature": 0.1}, 16)
+    trials = ranked_trials(loss, {"temperature": 0.1}, 16)
     assert len(trials) == 16 and trials[0][1] == pytest.approx(0, abs=1e-9)
 
 
