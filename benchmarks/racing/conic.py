@@ -1,16 +1,17 @@
 """cvxpy with Clarabel, in a process of its own so that it can be stopped."""
 
-import multiprocessing
-import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import torch
+from stopwatch import stopwatch
+from threadpoolctl import threadpool_limits
 
+from .child import run_in_child
 from .risks import Array, CVaR, Entropic, Risk, moments
-from .timing import CLOCKS
 
 MEMORY_LIMIT = 16 * 10**9
 
@@ -32,40 +33,19 @@ def weights_of(returns: Array, risk: Risk) -> Array:
     return weights.value
 
 
-def _solve(file: Path, risk: Risk, clock: str, threads: int, pipe: Any) -> None:
-    from threadpoolctl import threadpool_limits
-
-    threadpool_limits(threads)
-    returns = np.load(file)
-    if sys.platform == "linux":
-        import resource
-
-        resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_LIMIT, MEMORY_LIMIT))
-    pipe.send("ready")
-    start = CLOCKS[clock](0)
-    try:
-        weights = weights_of(returns, risk)
-        pipe.send((CLOCKS[clock](0) - start, weights))
-    except cp.SolverError:
-        pipe.send("the solver failed")
-    except MemoryError:
-        pipe.send(f"out of memory, at {MEMORY_LIMIT / 1e9:g} GB")
-
-
 def solve(file: Path, risk: Risk, clock: str, limit: float) -> tuple[float, Array] | str:
     """The seconds and the weights, or why there are none. ``limit`` is in wall time."""
-    context = multiprocessing.get_context("spawn")
-    receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(
-        target=_solve, args=(file, risk, clock, torch.get_num_threads(), sender)
-    )
-    process.start()
-    sender.close()
-    try:
-        receiver.recv()
-        return receiver.recv() if receiver.poll(limit) else f"over {limit:g} s"
-    except EOFError:
-        return f"it crashed, with memory limited to {MEMORY_LIMIT / 1e9:g} GB"
-    finally:
-        process.kill()
-        process.join()
+    prepare = partial(_prepare, file, risk, clock, torch.get_num_threads())
+    return run_in_child(prepare, limit, MEMORY_LIMIT)
+
+
+def _prepare(file: Path, risk: Risk, clock: str, threads: int) -> Callable[[], tuple[float, Array]]:
+    threadpool_limits(threads)
+    returns = np.load(file)
+
+    def timed() -> tuple[float, Array]:
+        elapsed = stopwatch(clock)
+        weights = weights_of(returns, risk)
+        return elapsed(), weights
+
+    return timed

@@ -61,6 +61,12 @@ def test_the_certificate_brackets_cvxpy(name):
     assert judge(np.full(6, math.nan)) == 1
 
 
+def test_cvxpy_answers_from_its_own_process(tmp_path):
+    np.save(file := tmp_path / "returns.npy", np.array([[1, 0], [-1, 0], [0, 2], [0, -2.0]]))
+    _, weights = conic.solve(file, RISKS["mean-variance"], "cpu", limit=600)
+    np.testing.assert_allclose(weights, [0.8, 0.2], atol=1e-6)  # Inversely to the variances.
+
+
 @each_risk
 def test_tuning_brings_every_contender_near_the_optimum(name):
     problem = Problem(RETURNS, RISKS[name])
