@@ -4,15 +4,15 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 
 from .errors import PriceFileError, listed
-from .words import Field
+from .words import FOR_PRICES, FOR_RETURNS, Field
 
 
 class Choice:
     """Remembers the names that it is asked about, to tell a mistyped one from the file's own."""
 
-    def __init__(self, fields: tuple[Field, ...], names: Sequence[str]) -> None:
-        self.fields = fields
-        self.names = list(names)
+    def __init__(self, names: Sequence[str], *, returns: bool) -> None:
+        self.names, self.returns = list(names), returns
+        self.fields = FOR_RETURNS if returns else FOR_PRICES
         self._wanted = {part.strip() for name in names for part in (name, *name.split(","))}
         self._folded = {_folded(name): name for name in self._wanted}
         self._offered: dict[str, dict[str, None]] = {}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from . import words
-from .dates import CALENDAR_NUMBER, DAY_COUNT, NUMERIC, YEAR, is_date, month_number
+from .dates import CALENDAR_NUMBER, DAY_COUNT, NUMERIC, YEAR, in_order, is_date, month_number
 from .errors import MIN_ROWS
 from .grid import each, sample, share
 from .numbers import is_gap, whole
@@ -25,10 +25,8 @@ def find_date_columns(grid: pd.DataFrame) -> list[int]:
         if _mostly(is_date, texts):
             spelled.append(column)
         elif _mostly(NUMERIC.fullmatch, texts):
-            if _has_date_heading(cells):
-                headed.append(column)
-            else:
-                unheaded.append(column)
+            has_heading = any(map(words.is_date_heading, cells.iloc[:TOP]))
+            (headed if has_heading else unheaded).append(column)
     # Prices can look like 45292 or 2019 too, so without a heading only an outer column will do.
     outer = [*filled[:2], *filled[-1:]]
     by_detail = sorted(headed, key=lambda column: _holds_years(grid[column]))
@@ -107,10 +105,6 @@ def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
     return len(texts) > 2 and share(test, texts) > 0.5
 
 
-def _has_date_heading(cells: pd.Series) -> bool:
-    return any(map(words.is_date_heading, cells.iloc[:TOP]))
-
-
 def _headed(grid: pd.DataFrame, keys: Collection[str]) -> int | None:
     top = grid.head(TOP)
     return next((c for c in top if any(words.key(x) in keys for x in top[c] if x[-1:] > "9")), None)
@@ -129,16 +123,12 @@ def _runs_like_dates(cells: pd.Series) -> bool:
         return False
     numbers = pd.Series(texts[:MIN_ROWS]).astype(float)
     if not re.fullmatch(rf"{YEAR}(\.0)?", texts[0]) and re.fullmatch(CALENDAR_NUMBER, texts[0]):
-        return len(texts[0]) > 7 or _is_monotonic(numbers)
-    return _is_monotonic(numbers) and (numbers[0] > 9999 or numbers.diff().abs().max() == 1)
+        return len(texts[0]) > 7 or in_order(numbers)
+    return in_order(numbers) and (numbers[0] > 9999 or numbers.diff().abs().max() == 1)
 
 
 def _runs_in_order(cells: pd.Series) -> bool:
-    return _is_monotonic(pd.Series([float(x) for x in sample(cells) if NUMERIC.fullmatch(x)]))
-
-
-def _is_monotonic(numbers: pd.Series) -> bool:
-    return bool(numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing)
+    return in_order(pd.Series([float(x) for x in sample(cells) if NUMERIC.fullmatch(x)]))
 
 
 def _ordinal(cell: str) -> float:

@@ -51,6 +51,10 @@ def could_be_date(cell: str) -> bool:
     return bool(SPELLED.fullmatch(cell) or NUMERIC.fullmatch(cell))
 
 
+def in_order(values: pd.Series) -> bool:
+    return bool(values.is_monotonic_increasing or values.is_monotonic_decreasing)
+
+
 def month_number(cell: str) -> int | None:
     """Of an English month name on its own."""
     name = re.fullmatch(
@@ -59,8 +63,8 @@ def month_number(cell: str) -> int | None:
     return MONTHS.index(name[1].lower()) + 1 if name and name[1].lower() in MONTHS else None
 
 
-def parse_dates(cells: pd.DataFrame, warn: Warn) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """Each cell's day where it was written, and its moment in UTC."""
+def parse_dates(cells: pd.DataFrame, warn: Warn) -> pd.DataFrame:
+    """The cells, with each one's ``day`` where it was written, and its ``moment`` in UTC."""
     codes, _ = pd.factorize(cells["text"])
     distinct = cells.drop_duplicates("text")
     texts = distinct["text"].astype(object)
@@ -69,7 +73,7 @@ def parse_dates(cells: pd.DataFrame, warn: Warn) -> tuple[pd.DatetimeIndex, pd.D
     offsets = (60 * hours.astype(float) + minutes.astype(float).fillna(0)).fillna(0)
     local = moments + pd.to_timedelta(offsets.where(sign != "-", -offsets), unit="min")
     days = local.dt.normalize().dt.as_unit("us")
-    return pd.DatetimeIndex(days)[codes], pd.DatetimeIndex(moments)[codes]
+    return cells.assign(day=days.to_numpy()[codes], moment=moments.to_numpy()[codes])
 
 
 def _best_reading(cells: pd.DataFrame, readings: list[pd.Series], warn: Warn) -> pd.Series:
@@ -77,8 +81,7 @@ def _best_reading(cells: pd.DataFrame, readings: list[pd.Series], warn: Warn) ->
     if not complete:
         closest = max(readings, key=lambda dates: dates.count())
         refuse(cells, closest.isna(), "is not a date like the rest. Write 2024-01-31.")
-    in_order = [d for d in complete if d.is_monotonic_increasing or d.is_monotonic_decreasing]
-    candidates = in_order or complete
+    candidates = list(filter(in_order, complete)) or complete
     for other in candidates[1:]:
         differs = candidates[0].rank() != other.rank()
         refuse(cells, differs, "could be day first or month first. Write dates as 2024-01-31.")

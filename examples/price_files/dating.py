@@ -23,23 +23,17 @@ def finest_dates(table: Table, date_columns: list[int]) -> int:
     return max(date_columns, key=lambda column: table.body[column].nunique())
 
 
-def with_dates(
-    table: Table,
-    entries: pd.DataFrame,
-    dates: pd.DataFrame,
-    days: pd.DatetimeIndex,
-    moments: pd.DatetimeIndex,
-) -> pd.DataFrame:
-    """``entries`` run row by row, and ``dates`` has the date cell of each of those rows."""
+def with_dates(table: Table, entries: pd.DataFrame, dates: pd.DataFrame) -> pd.DataFrame:
+    """``entries`` run row by row, and ``dates`` has the parsed date cell of each of those rows."""
     rows = np.arange(len(dates)).repeat(len(entries) // len(dates))
-    entries["date"] = days[rows]
+    entries["date"] = dates["day"].to_numpy()[rows]
     if not entries.duplicated(["asset", "date"]).any():
         return entries
     # Markets close at different hours, so the time counts only if an asset has two prices a day.
     filled = ~each(is_gap, entries["text"])
     entries, rows = entries[filled].reset_index(drop=True), rows[filled]
     if entries.duplicated(["asset", "date"]).any():
-        entries["date"] = moments[rows]
+        entries["date"] = dates["moment"].to_numpy()[rows]
     for position in np.flatnonzero(entries.duplicated(["asset", "date"]))[:1]:
         entry = entries.iloc[position]
         same = (entries["asset"] == entry["asset"]) & (entries["date"] == entry["date"])

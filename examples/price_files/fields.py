@@ -8,7 +8,7 @@ import pandas as pd
 from .choice import Choice
 from .errors import PriceFileError, listed
 from .header import Header
-from .words import FOR_PRICES, WORD, Field, Label, field_of, split
+from .words import FOR_PRICES, VALUE_WORDS, WORD, Field, Label, field_in, field_of, key, split
 
 
 class Column(NamedTuple):
@@ -58,6 +58,10 @@ def _best(group: list[Column], choice: Choice) -> list[Column]:
     best = [column for column in group if choice.rank(column.field) == rank]
     if rank == len(choice.fields):
         best = [column for column in group if column.field is not Field.VOLUME]
+        # Beside its change, a value is the price. Either of the two could be the return.
+        rest = [column for column in best if not field_in(column.word)]
+        if not choice.returns and len(rest) == 1 and key(rest[0].word) in VALUE_WORDS:
+            return rest
     if len(best) <= 1:
         return best
     if choice.names and group[0].asset and not choice.has(group[0].asset):

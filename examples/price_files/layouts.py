@@ -3,10 +3,10 @@
 import pandas as pd
 
 from .choice import Choice
-from .counters import is_counter
 from .errors import PriceFileError, Warn, listed
 from .header import Header, read_header
 from .long import read_long, ticker_column, with_one_field
+from .lookalikes import is_counter
 from .table import Table
 from .wide import read_wide
 from .words import field_in

@@ -88,7 +88,7 @@ def read_long(
     entries = table.cells(table.body[[number]], [headings[number]])
     entries["asset"] = tickers.to_numpy(dtype=object)
     dates = table.cells(table.body[[date]], [headings[date] or date])
-    return with_dates(table, entries, dates, *parse_dates(dates, warn)), [date, ticker, number]
+    return with_dates(table, entries, parse_dates(dates, warn)), [date, ticker, number]
 
 
 def _could_be_ids(heading: str, texts: list[str]) -> bool:

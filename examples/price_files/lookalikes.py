@@ -1,4 +1,4 @@
-"""Recognise volumes, counters, highs and lows by their numbers, where headings leave a doubt."""
+"""Recognise volumes, labels, counters, highs and lows by their numbers, whatever their names."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .errors import MIN_ROWS
-from .words import Field, Label, field_of, split
+from .grid import each, sample, share
+from .numbers import WHOLE, whole
+from .table import Table
+from .words import Field, Label, field_of, is_counter_heading, split
 
 # Volumes change by about a fifth from day to day, and then fall back. Prices don't fall back.
 VOLUME_MOVE = 0.1
@@ -21,28 +24,75 @@ RANGE_IN_MOVES = 5
 NAMED_RANGE = 0.1
 # Vendors' highs and lows have the odd error.
 ORDERED_ROWS = 0.98
+# Flags, regimes and deciles.
+FEW_VALUES, LARGEST_LABEL = 5, 10
+# A return's step is 1.4 times its spread. Below this, its autocorrelation would be over 0.75.
+SMOOTH_STEP = 0.7
+# A counter steps by one, except where rows were taken out, as weekends are.
+UNIT_STEPS = 0.7
+DAYS_A_YEAR = 366
+
+
+def is_counter(table: Table, column: int) -> bool:
+    cells = table.body[column]
+    headings = [cell for cell in table.header[column] if cell]
+    if share(WHOLE.fullmatch, sample(cells)) < 0.9:
+        return False
+    numbers = each(whole, cells, float)
+    steps = np.diff(numbers)
+    headed = any(map(is_counter_heading, headings[-1:]))
+    if column < table.dates[0] and (headed or not headings):
+        return True
+    # A level such as a stock index's can be whole and be headed Index, but it goes up and down.
+    if headed and ((steps >= 0).all() or (steps <= 0).all() or np.nanmax(numbers) <= DAYS_A_YEAR):
+        return True
+    return len(steps) > 1 and any(
+        (differences == 1).mean() > UNIT_STEPS for differences in (steps, np.diff(np.sort(numbers)))
+    )
+
+
+def repeats_the_date(cells: pd.Series, days: pd.DatetimeIndex) -> bool:
+    """Whatever its heading, the column is the year, the month or another part of the date."""
+    if share(WHOLE.fullmatch, sample(cells)) < 1:
+        return False
+    numbers = each(whole, cells, float)
+    months = 100 * days.year + days.month
+    parts = [days.year, days.quarter, days.day, days.day_of_week, months, 100 * months + days.day]
+    parts += [days.month, days.day_of_week + 1, days.isocalendar().week]
+    # A cash column of ones would pass for the month in January, or the day in monthly data.
+    varies = numbers[0] != 1 or (numbers != 1).any()
+    return bool(varies) and any(np.array_equal(numbers, np.asarray(part, float)) for part in parts)
 
 
 def volume_columns(prices: pd.DataFrame) -> list[str]:
     moves = np.log(prices.where(prices > 0)).diff()
     sizes = moves.abs().median()
     calmest = sizes[sizes > 0].min()
-    restless = prices.columns[(sizes > VOLUME_MOVE) & (sizes > TIMES_THE_CALMEST * calmest)]
-    return [
-        asset
-        for asset in restless
-        if (prices[asset].dropna() % 1 == 0).all()
-        and prices[asset].median() >= VOLUME_SIZE
-        and moves[asset].count() >= MIN_ROWS - 1
-        and moves[asset].autocorr() < VOLUME_REVERSAL
-    ]
+    restless = (sizes > VOLUME_MOVE) & (sizes > TIMES_THE_CALMEST * calmest)
+    large = _is_whole(prices) & (prices.median() >= VOLUME_SIZE)
+    suspects = prices.columns[restless & large & (moves.count() >= MIN_ROWS - 1)]
+    return [asset for asset in suspects if moves[asset].autocorr() < VOLUME_REVERSAL]
 
 
-def counting_columns(values: pd.DataFrame) -> list[str]:
-    """Whole numbers that go one way only."""
-    steps = values.diff()
+def label_columns(values: pd.DataFrame) -> list[str]:
+    """Small whole numbers that are few, or stand beside decimals. A constant may be cash."""
+    integral = _is_whole(values)
+    odd = (values.nunique() <= FEW_VALUES) | (not integral.all())
+    small = values.abs().max() <= LARGEST_LABEL
+    return _singled_out(integral & odd & small & (values.nunique(dropna=False) > 1))
+
+
+def doubtful_columns(values: pd.DataFrame, returns: bool) -> dict[str, list[str]]:
+    """By what is doubtful about them."""
+    integral, steps = _is_whole(values), values.diff()
     one_way = (steps > 0).any() != (steps < 0).any()
-    return list(values.columns[one_way & (values.fillna(0) % 1 == 0).all()])
+    coarse = (values.nunique() <= FEW_VALUES) | (integral & returns)
+    smooth = (steps.std() < SMOOTH_STEP * values.std()) | (values.min() * values.max() >= 0)
+    return {
+        "whole numbers that go one way, like a counter": list(values.columns[integral & one_way]),
+        "few or whole numbers, like a label": _singled_out(coarse),
+        "smooth or of one sign, like a rate or an indicator": _singled_out(smooth & returns),
+    }
 
 
 def fields_of_one_asset(prices: pd.DataFrame) -> Iterator[list[str]]:
@@ -73,6 +123,15 @@ def possible_high_and_low(prices: pd.DataFrame) -> list[str]:
     """Two funds on one index look the same, so this is a hint, and only in a small table."""
     pairs = map(list, permutations(prices.columns, 2) if prices.shape[1] < 4 else ())
     return next((pair[::-1] for pair in pairs if _is_bar(prices[pair].to_numpy())), [])
+
+
+def _is_whole(values: pd.DataFrame) -> pd.Series:
+    return (values.fillna(0) % 1 == 0).all()
+
+
+def _singled_out(marked: pd.Series) -> list[str]:
+    """What holds for every column sets none apart."""
+    return [] if marked.all() else list(marked.index[marked])
 
 
 def _is_bar(bars: np.ndarray, allowed: float = 0.0) -> bool:

@@ -43,17 +43,14 @@ def whole(cell: str) -> float:
     return float(digits[1]) if digits else np.nan
 
 
-def parse_numbers(cells: pd.DataFrame) -> tuple[NDArray[np.float64], bool]:
-    """Floats, with NaN for gaps, and whether they have a % sign."""
+def parse_numbers(cells: pd.DataFrame) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """Floats, with NaN for gaps, and which of them have a % sign."""
     codes, texts = pd.factorize(cells["text"].to_numpy(dtype=object))
     bare = ["" if is_gap(text) or text in LETTER_CODES else _bare(text) or text for text in texts]
     filled = np.array([bool(text) for text in bare])[codes]
     point = np.array([bool(WITH_POINT.fullmatch(text)) for text in bare])[codes]
     comma = np.array([bool(WITH_COMMA.fullmatch(text)) for text in bare])[codes]
     refuse(cells, filled & ~point & ~comma, "is not a number. Correct it, or leave it empty.")
-    percent = np.array(["%" in text for text in texts])[codes]
-    if percent.any():
-        refuse(cells, filled & ~percent, "has no % sign, as other cells do. Use one unit.")
 
     only_point, only_comma = (point & ~comma).sum(), (comma & ~point).sum()
     if only_point or only_comma:
@@ -66,7 +63,7 @@ def parse_numbers(cells: pd.DataFrame) -> tuple[NDArray[np.float64], bool]:
     plain = (text.replace(thousands, "").replace(mark, ".") or "nan" for text in bare)
     values = np.fromiter(map(float, plain), np.float64, len(bare))[codes]
     refuse(cells, np.isinf(values), "is too large. Correct it.")
-    return values, bool(percent.any())
+    return values, np.array(["%" in text for text in texts])[codes]
 
 
 def _bare(cell: str) -> str:

@@ -1,17 +1,16 @@
 """The steps from a path to a table with a row a date and a column an asset."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from . import errors
-from .checks import Panel, check_prices, check_returns, line_up, without_gaps
+from .checks import check_prices, check_returns, line_up, without_gaps
 from .choice import Choice
 from .errors import PriceFileError, Warn, check_bytes, listed
 from .sheets import join_sheets
 from .text import read_text
-from .words import FOR_PRICES, FOR_RETURNS
 from .workbook import read_workbook
 
 NAMES_SHOWN = 30
@@ -21,14 +20,14 @@ def read_prices(
     path: Path, warn: Warn, columns: Sequence[str] = (), sheet: str | None = None
 ) -> pd.DataFrame:
     """Positive prices, oldest first, with no gaps. ``columns`` names assets, a field, or both."""
-    return _read(path, warn, Choice(FOR_PRICES, columns), sheet, check_prices)
+    return _read(path, warn, Choice(columns, returns=False), sheet)
 
 
 def read_returns(
     path: Path, warn: Warn, columns: Sequence[str] = (), sheet: str | None = None
 ) -> pd.DataFrame:
     """Returns in the file's own units, oldest first, with no gaps. ``1.5%`` is read as 1.5."""
-    return _read(path, warn, Choice(FOR_RETURNS, columns), sheet, check_returns)
+    return _read(path, warn, Choice(columns, returns=True), sheet)
 
 
 def summary(table: pd.DataFrame) -> str:
@@ -41,20 +40,17 @@ def summary(table: pd.DataFrame) -> str:
     )
 
 
-def _read(
-    path: Path,
-    warn: Warn,
-    choice: Choice,
-    sheet: str | None,
-    check: Callable[[Panel, Choice, Warn], None],
-) -> pd.DataFrame:
+def _read(path: Path, warn: Warn, choice: Choice, sheet: str | None) -> pd.DataFrame:
     def note(message: str) -> None:
         warn(f"{path}: {message}")
 
     try:
-        entries = join_sheets(_read_grids(path, sheet, note), choice, note)
-        panel = line_up(_of_chosen_assets(entries, choice, note), note)
-        check(panel, choice, note)
+        grids = _read_grids(path, sheet, note)
+        if all(grid.empty for grid in grids.values()):
+            raise PriceFileError("it is empty. Export the table again.")
+        entries = join_sheets(grids, choice, note)
+        panel = line_up(_of_chosen_assets(entries, choice, note), choice, note)
+        (check_returns if choice.returns else check_prices)(panel, choice, note)
         return without_gaps(panel, note)
     except PriceFileError as error:
         raise PriceFileError(f"{path}: {error}") from None

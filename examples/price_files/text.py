@@ -34,10 +34,7 @@ def read_text(data: bytes, warn: Warn) -> pd.DataFrame:
         _indent_headers(opening)
     if _has_row_names(opening):
         opening[0].insert(0, "")
-    grid = to_grid(chain(opening, rows))
-    if grid.empty:
-        raise PriceFileError("it is empty. Export the table again.")
-    return grid
+    return to_grid(chain(opening, rows))
 
 
 def _rows(text: str, separator: str) -> Iterator[list[str]]:

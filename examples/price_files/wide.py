@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from .choice import Choice
-from .counters import repeats_the_date
 from .dates import month_number, parse_dates
 from .dating import REPEATED_DATES, finest_dates, main_dates, with_dates
 from .errors import PriceFileError, Warn, refuse
 from .fields import Column, describe_columns, pick_columns
 from .grid import each, sample, share
 from .header import Header
+from .lookalikes import repeats_the_date
 from .numbers import is_gap, is_number
 from .table import Table
 from .words import Field
@@ -41,8 +41,8 @@ def read_wide(
         # A shorter history leaves the end of its columns empty.
         empty = np.all([each(is_gap, table.body[c]) for c in (date, *numbers)], axis=0)
         body = table.body[~empty] if empty.any() else table.body
-        dates = table.cells(body[[date]], [header.headings[date] or date])
-        days, moments = parse_dates(dates, warn)
+        dates = parse_dates(table.cells(body[[date]], [header.headings[date] or date]), warn)
+        days = pd.DatetimeIndex(dates["day"])
         block = [
             column
             for column in block
@@ -52,7 +52,7 @@ def read_wide(
         entries = table.cells(body[numbers], [column.heading for column in block])
         assets = np.array([column.asset for column in block], dtype=object)
         entries["asset"] = pd.Series(np.tile(assets, len(body)), dtype=object)
-        blocks.append(with_dates(table, entries, dates, days, moments))
+        blocks.append(with_dates(table, entries, dates))
         used += [date, *numbers]
     if not blocks:
         raise PriceFileError(

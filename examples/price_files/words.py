@@ -40,6 +40,7 @@ UNIT = re.compile(rf"\s*[(\[](?:in )?(?:{CURRENCIES}|{SCALES}|[$€£¥₹%])[)\
 REPEAT = re.compile(r"(?<=[a-z])\.\d+$")
 # Words are parted by punctuation, or by a capital letter as in AdjClose.
 WORD = re.compile(r"[^\W_]+?(?:(?<=[a-z])(?=[A-Z])|(?=[A-Z][a-z])|(?![^\W_]))")
+PUNCTUATION = " _.,:;/|-–'\"()[]"
 LONGEST_FIELD = 4  # In words, as in "adjusted close price usd".
 
 
@@ -99,9 +100,12 @@ FIELD_WORDS = {
     Field.OTHER: """vol bid ask pxbid pxask vwap change chg changepercent pctchange openint
         openinterest dividend dividends divcash dividendamount splits stocksplits splitfactor
         splitcoefficient capitalgains marketcap shrout retx adjopen adjhigh adjlow prevclose
-        previousclose preclose trades""",
+        previousclose preclose trades pctchg changepct percentchange signal indicator flag label
+        dummy regime inflation""",
 }
 FIELDS = {word: field for field, words in FIELD_WORDS.items() for word in _keys(words)}
+# These say nothing of the field. Value is also a usual name for an asset.
+VALUE_WORDS = _keys("value values val obsvalue level indexlevel wert valeur valor valore waarde")
 # Words that may come with a field's own, as in "Closing Price" and "price_usd".
 FILLER = re.compile(rf"(?:price|kurs)?(.+?)(?:prices?)?(?:{CURRENCIES.lower()})?")
 
@@ -149,9 +153,5 @@ def split(heading: str, field_first: bool) -> Label | None:
         else:
             asset, word = heading[: words[-count].start()], heading[words[-count].start() :]
         if field := field_of(word):
-            return Label(_trimmed(asset), _trimmed(word), field)
+            return Label(asset.strip(PUNCTUATION), word.strip(PUNCTUATION), field)
     return None
-
-
-def _trimmed(part: str) -> str:
-    return part.strip(" _.,:;/|-–'\"()[]")

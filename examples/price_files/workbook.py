@@ -40,8 +40,6 @@ def read_workbook(data: bytes, sheet: str | None) -> dict[str, pd.DataFrame]:
         raise PriceFileError(
             "it is an archive, or a damaged workbook. Save the sheet as CSV or .xlsx."
         ) from None
-    if not grids:
-        raise PriceFileError("it is empty. Export the table again.")
     return grids
 
 

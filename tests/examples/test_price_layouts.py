@@ -294,6 +294,7 @@ def test_assets_are_joined_on_their_own_dates(read, layout):
         ["Momentum High", "Momentum Low", "Momentum", "BRK", "BRK.B"],
         ["Lo 10", "Dec 2", "Dec 3", "Dec 4", "Hi 10"],
         ["LOW", "OPEN", "HIGH", "KO"],
+        ["Value", "Growth", "Inflation Linked"],
         ["2001", "2002", "2003", "2004"],
     ],
 )
@@ -360,6 +361,97 @@ def test_a_column_of_levels_among_returns_is_left_out(read):
     table, warnings = read(RETURNS.assign(Index=PRICES["KO"]).to_csv(), read_returns)
     assert_same(table, RETURNS)
     assert "left out Index" in warnings
+
+
+TURNS = np.arange(ROWS) // 4
+LABELS = {
+    "plus or minus one": (-1) ** TURNS,
+    "zero or one": TURNS % 2,
+    "with decimals": TURNS % 3 + 1.0,
+    "deciles": 7 * np.arange(ROWS) % 10 + 1,
+    "one or blank": np.where(TURNS % 2, 1, np.nan),
+}
+CLEAN = {
+    "prices": (PRICES, PRICES, read_prices),
+    "returns": (RETURNS, RETURNS, read_returns),
+    "fractions": ((RETURNS / 100).round(4), (RETURNS / 100).round(4), read_returns),
+    "returns with % signs": (RETURNS.map("{}%".format), RETURNS, read_returns),
+}
+
+
+@pytest.mark.parametrize("label", LABELS)
+@pytest.mark.parametrize("kind", CLEAN)
+def test_a_label_is_left_out_by_its_numbers(read, kind, label):
+    written, expected, reader = CLEAN[kind]
+    table, warnings = read(written.assign(Z=LABELS[label]).to_csv(), reader)
+    assert_same(table, expected)
+    assert warnings == ": left out Z, small whole numbers, like a label. To keep it, use --columns."
+
+
+def test_a_label_is_left_out_beside_whole_returns_and_in_a_long_table_unless_named(read):
+    returns = (10 * RETURNS).round().rename_axis(columns="ticker")
+    labelled = returns.assign(Z=LABELS["plus or minus one"])
+    for content in (labelled.to_csv(), labelled.stack().rename("return").to_csv()):
+        assert_same(read(content, read_returns)[0], returns)
+        assert_same(read(content, read_returns, columns=list(labelled))[0], labelled)
+
+
+NOISE = np.random.default_rng(3).normal(size=ROWS).round(2)
+INDICATORS = {
+    "halves": ("Z", (-1) ** np.arange(ROWS) / 2, "like a label"),
+    "a score": ("Z", (5 * NOISE).round(), "like a label"),
+    "a constant": ("Z", 1, "like a label"),
+    "a probability": ("Z", np.abs(NOISE) / 4, "like a rate or an indicator"),
+    "a slow signal": ("Z", np.sin(np.arange(ROWS) / 4).round(2), "like a rate or an indicator"),
+    "a fast signal": ("Signal", NOISE, "named like a field or an indicator"),
+}
+
+
+@pytest.mark.parametrize("kind", INDICATORS)
+def test_what_may_be_an_indicator_is_pointed_out_unless_it_was_named(read, kind):
+    name, numbers, doubt = INDICATORS[kind]
+    returns = RETURNS.assign(**{name: numbers})
+    table, warnings = read(returns.to_csv(), read_returns)
+    assert_same(table, returns)
+    assert any(f"kept {name}, " in line and doubt in line for line in warnings.splitlines())
+    assert not read(returns.to_csv(), read_returns, columns=list(returns))[1]
+
+
+@pytest.mark.parametrize("shape", ["wide", "long"])
+def test_a_percentage_beside_prices_is_left_out(read, shape):
+    mixed = PRICES.assign(Z=RETURNS["KO"].map("{}%".format)).rename_axis(columns="ticker")
+    content = mixed.to_csv() if shape == "wide" else mixed.stack().rename("value").to_csv()
+    table, warnings = read(content)
+    assert_same(table, PRICES)
+    assert "left out Z, which is in percent" in warnings
+    with pytest.raises(PriceFileError, match=r"'0\.5%' is not a price"):
+        read(content, columns=["KO", "Z"])
+
+
+def test_returns_with_and_without_percent_signs_are_not_mixed(read):
+    signed = RETURNS.map("{}%".format)
+    with pytest.raises(PriceFileError, match=r"column Z: .* has no % sign, unlike KO, LOW, OPEN"):
+        read(signed.assign(Z=NOISE).to_csv(), read_returns)
+    with pytest.raises(PriceFileError, match=r"is not a price\. For returns use --returns"):
+        read(signed.to_csv())
+    assert_same(read(signed.assign(Z=PRICES["KO"]).to_csv(), read_returns)[0], RETURNS)
+
+
+@pytest.mark.parametrize("names", [("value", "change"), ("Level", "% Chg"), ("Wert", "Signal")])
+def test_a_value_beside_its_change_is_the_price(read, names):
+    value, change = names
+    rows = TIDY.rename(columns={"Adj Close": value})
+    rows.insert(2, change, RETURNS.stack().to_numpy())
+    table, warnings = read(csv(rows))
+    assert_same(table, PRICES)
+    assert f"left out column {change}." in warnings
+    for content, reader in [
+        (csv(rows), read_returns),
+        (csv(rows.assign(Ár=2.5)), read_prices),
+        (csv(rows.rename(columns={value: "PE"})), read_prices),
+    ]:
+        with pytest.raises(PriceFileError, match="isn't clear which"):
+            read(content, reader)
 
 
 @pytest.mark.parametrize("code", [-99.99, -99.9, -999, -99, -66, -9999])
