@@ -17,7 +17,7 @@ TOP = 60
 
 
 def find_date_columns(grid: pd.DataFrame) -> list[int]:
-    filled, spelled, headed, unheaded = [], [], [], []
+    filled, spelled, numeric = [], [], []
     for column, cells in grid.items():
         texts = [text for text in sample(cells) if not is_gap(text)]
         if len(texts) > 2:
@@ -25,20 +25,20 @@ def find_date_columns(grid: pd.DataFrame) -> list[int]:
         if _mostly(is_date, texts):
             spelled.append(column)
         elif _mostly(NUMERIC.fullmatch, texts):
-            has_heading = any(map(words.is_date_heading, cells.iloc[:TOP]))
-            (headed if has_heading else unheaded).append(column)
+            numeric.append(column)
+    headed = [c for c in numeric if any(map(words.is_date_heading, grid[c].iloc[:TOP]))]
     # Prices can look like 45292 or 2019 too, so without a heading only an outer column will do.
     outer = [*filled[:2], *filled[-1:]]
     by_detail = sorted(headed, key=lambda column: _holds_years(grid[column]))
     found = spelled or by_detail[:1]
-    found = found or [c for c in unheaded if c in outer and _runs_like_dates(grid[c])][:1]
+    found = found or [c for c in numeric if c in outer and _runs_like_dates(grid[c])][:1]
     if not found:
         return []
     # Beside other dates, years are a detail, and numbers out of order are prices: YM is a future
     # on the Dow as well as a heading for months.
     further = [c for c in headed if not _holds_years(grid[c]) and _runs_in_order(grid[c])]
     known = set(grid[found[0]])
-    alike = [c for c in (*headed, *unheaded) if _mostly(known.__contains__, sample(grid[c]))]
+    alike = [c for c in numeric if _mostly(known.__contains__, sample(grid[c]))]
     return sorted({*found, *further, *alike})
 
 
