@@ -11,6 +11,8 @@ from ._core.batches import IndexedDataset
 from ._core.sample import Sample
 from .averaging import AveragedIterates
 from .bias import BatchSizeBias, BiasReport, minibatch_bias
+from .chunks.chunked import chunked
+from .chunks.gathered import gathered
 from .objectives.base import CompositionalObjective
 from .objectives.finite_sum import FiniteSumObjective
 from .objectives.formula import Formula
@@ -76,6 +78,8 @@ __all__ = [
     "Tracked",
     "WorstGroup",
     "checks",
+    "chunked",
+    "gathered",
     "layers",
     "minibatch_bias",
     "prox",

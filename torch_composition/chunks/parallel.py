@@ -1,0 +1,99 @@
+"""Keep DDP and FSDP2 in step across ranks that have different numbers of chunks."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils._pytree import tree_map_only
+
+from .._core.isolation import is_fsdp, is_sharded
+from .private import find_unused_parameters
+
+
+class Parallel:
+    """The parallel modules of one chunked call.
+
+    DDP's forward broadcasts buffers and readies the reduction, so it runs once, for the first
+    chunk. FSDP gathers weights in every pass, so all ranks must run the same number of chunks.
+    """
+
+    def __init__(self, chunks: int, stack: ExitStack) -> None:
+        self.chunks = chunks  # The most that any rank has, once FSDP has been met.
+        self.stack = stack
+        self.seen: set[nn.Module] = set()
+        self.ran: dict[DistributedDataParallel, bool] = {}
+
+    def meet(self, root: nn.Module) -> None:
+        """``root`` is being called."""
+        if root in self.seen:
+            return
+        if isinstance(root, DistributedDataParallel) and root not in self.ran:
+            self._intercept(root, ran=True)  # This call has already looked its forward up.
+        self.expect(root)
+        new = [module for module in root.modules() if module not in self.seen]
+        self.seen.update(new)
+        if sharded := [module for module in new if is_fsdp(module)]:
+            self.chunks = _most(self.chunks, sharded[0])
+
+    def expect(self, root: nn.Module) -> None:
+        """The modules under ``root`` may be called, perhaps by compiled code, which hides that."""
+        for module in root.modules():
+            if isinstance(module, DistributedDataParallel) and module not in self.ran:
+                self._intercept(module, ran=False)
+
+    def finish(self, outputs: list[Tensor]) -> None:
+        """Later chunks may have used parameters that the first did not."""
+        for ddp, ran in self.ran.items():
+            searches = ddp.find_unused_parameters and not ddp.static_graph
+            if ran and searches and ddp.require_backward_grad_sync and torch.is_grad_enabled():
+                find_unused_parameters(ddp, outputs)
+
+    @contextmanager
+    def bypassed(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for ddp in self.ran:
+                _replace_forward(ddp, partial(_past, ddp), stack)
+            yield
+
+    def _intercept(self, ddp: DistributedDataParallel, ran: bool) -> None:
+        self.ran[ddp], own = ran, ddp.forward
+
+        @torch.compiler.disable(recursive=False)
+        def forward(*args: Any, **kwargs: Any) -> Any:
+            ran, self.ran[ddp] = self.ran[ddp], True
+            return _past(ddp, *args, **kwargs) if ran else own(*args, **kwargs)
+
+        _replace_forward(ddp, forward, self.stack)
+
+
+@torch.compiler.disable(recursive=False)
+def _past(ddp: DistributedDataParallel, /, *args: Any, **kwargs: Any) -> Any:
+    if ddp.device_ids:
+        args, kwargs = tree_map_only(Tensor, lambda x: x.to(ddp.device), (args, kwargs))
+    return ddp.module(*args, **kwargs)
+
+
+def _replace_forward(module: nn.Module, forward: Callable[..., Any], stack: ExitStack) -> None:
+    attributes = vars(module)
+    if "forward" in attributes:
+        stack.callback(attributes.update, forward=attributes["forward"])
+    else:
+        stack.callback(attributes.pop, "forward")
+    attributes["forward"] = forward
+
+
+def _most(count: int, module: Any) -> int:
+    """The largest ``count`` among the ranks that share ``module``."""
+    module.reshard()  # A root keeps its gathered weights, which don't know their mesh.
+    mesh = next((p.device_mesh for p in module.parameters() if is_sharded(p)), None)
+    if mesh is None:
+        return count
+    most = torch.tensor(count, device=mesh.device_type)
+    for group in mesh.get_all_groups():
+        dist.all_reduce(most, dist.ReduceOp.MAX, group)
+    return int(most)
