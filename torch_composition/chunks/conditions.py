@@ -63,24 +63,31 @@ class Conditions:
                 if module.training != training:
                     stack.callback(setattr, module, "training", module.training)
                     module.training = training
-            scratch = {copy: copy.clone() for copy in set(self.buffers.values())}
-            for (module, name), copy in self.buffers.items():
-                current = getattr(module, name)
-                # One that was replaced by a larger one is a cache, whose owner counts on its size.
-                if current is not None and current.shape == copy.shape:
+            scratch: dict[Tensor, Tensor] = {}
+            for module in self.modes:
+                for name, current in _buffers(module):
+                    old = self.buffers.get((module, name), current)
+                    # One that has grown since is a cache, whose owner counts on its size.
+                    old = old if old.shape == current.shape else current
+                    if old not in scratch:
+                        scratch[old] = old.clone()
                     stack.callback(setattr, module, name, current)
-                    setattr(module, name, scratch[copy])
+                    setattr(module, name, scratch[old])
             yield
 
     def _copy_buffers(self, module: nn.Module, known: dict[Tensor, tuple[int, Tensor]]) -> None:
         # Spectral norm, for one, computes from a buffer that each pass updates.
-        for name, buffer in module.named_buffers(recurse=False, remove_duplicate=False):
-            if not (is_lazy(buffer) or buffer.requires_grad):
-                entry = known.get(buffer)
-                if entry is None or entry[0] != version(buffer):
-                    entry = version(buffer), buffer.clone()
-                self.copies[buffer] = entry
-                self.buffers[module, name] = entry[1]
+        for name, buffer in _buffers(module):
+            entry = known.get(buffer)
+            if entry is None or entry[0] != version(buffer):
+                entry = version(buffer), buffer.clone()
+            self.copies[buffer] = entry
+            self.buffers[module, name] = entry[1]
+
+
+def _buffers(module: nn.Module) -> list[tuple[str, Tensor]]:
+    named = module.named_buffers(recurse=False, remove_duplicate=False)
+    return [(name, b) for name, b in named if not (is_lazy(b) or b.requires_grad)]
 
 
 def _streams(accelerators: Iterable[torch.device]) -> list[Stream]:

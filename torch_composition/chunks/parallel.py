@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_map_only
 
-from .._core.isolation import is_fsdp, is_sharded
+from .._core.isolation import _tell_listeners, is_fsdp, is_sharded
 from .private import find_unused_parameters
 
 
@@ -27,6 +27,7 @@ class Parallel:
         self.stack = stack
         self.seen: set[nn.Module] = set()
         self.ran: dict[DistributedDataParallel, bool] = {}
+        self.enclosed: set[nn.Module] = set()  # Those that an enclosing pass has in hand.
 
     def meet(self, root: nn.Module) -> None:
         """``root`` is being called."""
@@ -34,15 +35,19 @@ class Parallel:
             return
         if isinstance(root, DistributedDataParallel) and root not in self.ran:
             self._intercept(root, ran=True)  # This call has already looked its forward up.
-        self.expect(root)
         new = [module for module in root.modules() if module not in self.seen]
         self.seen.update(new)
+        self.expect(root)
         if sharded := [module for module in new if is_fsdp(module)]:
             self.chunks = _most(self.chunks, sharded[0])
 
     def expect(self, root: nn.Module) -> None:
         """The modules under ``root`` may be called, perhaps by compiled code, which hides that."""
         for module in root.modules():
+            if isinstance(module, DistributedDataParallel) and root not in self.seen:
+                # An enclosing pass replaces forward too, and must do so first, as it ends last.
+                # The list says that the module may be called, and not that it is being called.
+                _tell_listeners(nn.ModuleList([module]), None)
             if isinstance(module, DistributedDataParallel) and module not in self.ran:
                 self._intercept(module, ran=False)
 
@@ -50,7 +55,8 @@ class Parallel:
         """Later chunks may have used parameters that the first did not."""
         for ddp, ran in self.ran.items():
             searches = ddp.find_unused_parameters and not ddp.static_graph
-            if ran and searches and ddp.require_backward_grad_sync and torch.is_grad_enabled():
+            reduces = ddp.require_backward_grad_sync and torch.is_grad_enabled()
+            if ran and searches and reduces and ddp not in self.enclosed:
                 find_unused_parameters(ddp, outputs)
 
     @contextmanager
@@ -62,6 +68,8 @@ class Parallel:
 
     def _intercept(self, ddp: DistributedDataParallel, ran: bool) -> None:
         self.ran[ddp], own = ran, ddp.forward
+        if "forward" in vars(ddp):
+            self.enclosed.add(ddp)
 
         @torch.compiler.disable(recursive=False)
         def forward(*args: Any, **kwargs: Any) -> Any:

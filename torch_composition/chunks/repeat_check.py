@@ -11,6 +11,8 @@ from .trees import leaves, tensors_of
 # The entries of each result that are kept for the comparison. A prime number of them, evenly
 # spaced, doesn't fall on one column.
 PROBES = 251
+# The second chunk shows state that the first has changed. More would cost memory for each.
+CHUNKS = 2
 
 
 class RepeatCheck:
@@ -20,20 +22,15 @@ class RepeatCheck:
         self.done = False
         self.failures: list[Tensor] = []
 
-    def probes(self, result: Any) -> list[Tensor]:
-        """A few entries of each tensor in ``result`` that needs a gradient."""
-        if self.done:
-            return []
-        found = []
-        for tensor in tensors_of(leaves(result, "result")).values():
-            if tensor.requires_grad and tensor.numel() and tensor.layout == torch.strided:
-                places = torch.arange(PROBES, device=tensor.device) * tensor.numel() // PROBES
-                found.append(tensor.detach().flatten()[places])
-        return [probe for probe in found if not probe.is_meta]
+    def remember(self, result: Any, position: int) -> list[Tensor]:
+        """What ``compare`` needs of the first pass of the chunk at ``position``."""
+        return [] if self.done or position >= CHUNKS else _probes(result)
 
-    def compare(self, first: list[Tensor], result: Any, conclude: bool) -> None:
+    def compare(self, first: list[Tensor], result: Any, position: int) -> None:
         """Call it under the pass's autocast."""
-        for old, new in zip(first, self.probes(result), strict=False):
+        if self.done or not first:
+            return
+        for old, new in zip(first, _probes(result), strict=False):
             # Kernels that add in any order differ by rounding: allow it half of the digits.
             precision = torch.finfo(old.dtype).eps
             if torch.is_autocast_enabled(old.device.type):
@@ -41,7 +38,7 @@ class RepeatCheck:
                 precision = max(precision, torch.finfo(lowered).eps)
             old, new = old.nan_to_num(0, 0, 0), new.nan_to_num(0, 0, 0)
             self.failures.append((new - old).abs().max() > precision**0.5 * old.abs().max())
-        if conclude and self.failures:
+        if position == 0 and self.failures:  # Backward comes to it last.
             failures, self.failures, self.done = self.failures, [], True
             if torch.stack([failed.to(failures[0].device) for failed in failures]).any():
                 warnings.warn(
@@ -50,3 +47,13 @@ class RepeatCheck:
                     "that has changed. Draw or compute that outside, and pass it as an argument.",
                     stacklevel=2,
                 )
+
+
+def _probes(result: Any) -> list[Tensor]:
+    found = []
+    for tensor in tensors_of(leaves(result, "result")).values():
+        readable = tensor.layout == torch.strided and not tensor.is_meta
+        if readable and tensor.requires_grad and tensor.numel():
+            places = torch.arange(PROBES, device=tensor.device) * tensor.numel() // PROBES
+            found.append(tensor.detach().flatten()[places])
+    return found

@@ -15,6 +15,7 @@ class Chunk(NamedTuple):
     whole: tuple[Any, Any]  # The call's args and kwargs, for their containers.
     leaves: dict[str, Any]
     rows: int
+    position: int
 
     def run(self, function: Callable[..., Any]) -> Any:
         """Each run gets containers of its own, as some models write into a dict that they get."""
@@ -52,9 +53,10 @@ def split(args: tuple[Any, ...], kwargs: dict[str, Any], chunk_size: int) -> lis
             "with functools.partial or a closure."
         )
     whole = _arguments((args, kwargs), found)  # The caller may change its own before backward.
+    cut = zip(*(tensor.split(chunk_size) for tensor in batched.values()), strict=True)
     return [
-        Chunk(whole, found | dict(zip(batched, pieces, strict=True)), len(pieces[0]))
-        for pieces in zip(*(tensor.split(chunk_size) for tensor in batched.values()), strict=True)
+        Chunk(whole, found | dict(zip(batched, pieces, strict=True)), len(pieces[0]), position)
+        for position, pieces in enumerate(cut)
     ]
 
 

@@ -1,0 +1,198 @@
+"""What tc.chunked costs beside plain accumulation, in time and in memory."""
+
+import argparse
+import ctypes
+import sys
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from timing.interleave import Step, compare
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.checkpoint import checkpoint
+
+import torch_composition as tc
+
+CHUNK = 8
+TOKENS, PIXELS = 32, 64
+INSTALL = "pip install '.[examples]' sentence-transformers"
+
+
+class Task(NamedTuple):
+    """Two views of each sample go through one encoder, into a contrastive loss."""
+
+    model: nn.Module
+    encode: Callable[[Tensor], Tensor]
+    draw: Callable[[int], Tensor]
+    peers: dict[str, Callable[[Tensor, Tensor], Tensor]]
+
+
+def minilm() -> Task:
+    from sentence_transformers import SentenceTransformer
+    from sentence_transformers.sentence_transformer import losses
+
+    model = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2", device="cpu").train()
+    cached = losses.CachedMultipleNegativesRankingLoss(model, mini_batch_size=CHUNK)
+
+    def features(ids: Tensor) -> dict[str, Tensor]:
+        return {"input_ids": ids, "attention_mask": torch.ones_like(ids)}
+
+    return Task(
+        model,
+        lambda ids: model(features(ids))["sentence_embedding"],
+        lambda rows: torch.randint(1000, 30_000, (rows, TOKENS)),
+        {
+            "sentence-transformers' cached loss": lambda a, b: cached(
+                [features(a), features(b)], None
+            )
+        },
+    )
+
+
+def resnet18() -> Task:
+    from torchvision.models import resnet18
+
+    model = resnet18(num_classes=128)
+    return Task(model, model, lambda rows: torch.randn(rows, 3, PIXELS, PIXELS), {})
+
+
+TASKS = {"minilm": minilm, "resnet18": resnet18}
+
+
+def contrastive(a: Tensor, b: Tensor) -> Tensor:
+    return F.cross_entropy(20 * F.normalize(a) @ F.normalize(b).T, torch.arange(len(a)))
+
+
+def contenders(task: Task, a: Tensor, b: Tensor) -> dict[str, Step]:
+    """Each leaves a gradient. The optimizer's step, the same for all, is left out."""
+
+    def accumulate() -> None:
+        task.model.zero_grad()
+        for x, y in zip(a.split(CHUNK), b.split(CHUNK), strict=True):
+            (contrastive(task.encode(x), task.encode(y)) * len(x) / len(a)).backward()
+
+    def checkpointed(x: Tensor) -> Tensor:
+        return torch.cat([checkpoint(task.encode, c, use_reentrant=False) for c in x.split(CHUNK)])
+
+    def step(loss: Callable[[Tensor, Tensor], Tensor]) -> Step:
+        def run() -> None:
+            task.model.zero_grad()
+            loss(a, b).backward()
+
+        return run
+
+    chunked = tc.chunked(task.encode, CHUNK)
+    return {
+        "plain accumulation": accumulate,
+        "tc.chunked": step(lambda a, b: contrastive(chunked(a), chunked(b))),
+        **{name: step(loss) for name, loss in task.peers.items()},
+        "checkpoint on each chunk": step(lambda a, b: contrastive(*map(checkpointed, (a, b)))),
+        "whole batch": step(lambda a, b: contrastive(task.encode(a), task.encode(b))),
+    }
+
+
+class PeakBytes(TorchDispatchMode):
+    """The most bytes that the tensors made inside have taken at once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak = self.now = 0
+        self.known: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.known.update(self._storages((args, kwargs)))
+        result = func(*args, **kwargs or {})
+        for storage in self._storages(result):
+            if storage not in self.known:
+                self.known.add(storage)
+                self._add(storage.nbytes())
+                weakref.finalize(storage, self._add, -storage.nbytes())
+        return result
+
+    def _add(self, size: int) -> None:
+        self.now += size
+        self.peak = max(self.peak, self.now)
+
+    @staticmethod
+    def _storages(tree: Any) -> list[torch.UntypedStorage]:
+        return [t.untyped_storage() for t in tree_leaves(tree) if isinstance(t, Tensor)]
+
+
+def measure_time(name: str, rows: int, seconds: float) -> None:
+    task = TASKS[name]()
+    steps = contenders(task, task.draw(rows), task.draw(rows))
+    del steps["whole batch"]
+    compare(f"{name}, {rows} pairs in chunks of {CHUNK}", steps, seconds)
+
+
+def measure_error(name: str, rows: int) -> None:
+    """In eval mode, as the whole batch has other dropout masks and BatchNorm statistics."""
+    task = TASKS[name]()
+    task.model.eval()
+    gradients = {}
+    for contender, step in contenders(task, task.draw(rows), task.draw(rows)).items():
+        step()
+        found = [p.grad.flatten() for p in task.model.parameters() if p.grad is not None]
+        gradients[contender] = torch.cat(found)
+    whole = gradients.pop("whole batch")
+    print(f"\n{name}, {rows} pairs: distance from the whole batch's gradient, over its norm")
+    for contender, gradient in gradients.items():
+        print(f"  {contender:<38}{(gradient - whole).norm() / whole.norm():9.1e}")
+
+
+def measure_memory(name: str, rows: int) -> None:
+    print(f"\n{name}: a step's peak in MB, without weights and inputs: tensors, and the process")
+    task = TASKS[name]()
+    for size in (rows, 10 * rows):
+        for contender, step in contenders(task, task.draw(size), task.draw(size)).items():
+            if contender != "whole batch" or size == rows:
+                task.model.zero_grad()
+                with PeakBytes() as tensors:
+                    step()
+                line = f"{tensors.peak / 1e6:9.1f}{resident_peak(task, step) / 1e6:9.0f}"
+                print(f"  {size:>5} pairs  {contender:<38}{line}", flush=True)
+
+
+def resident_peak(task: Task, step: Step) -> float:
+    """How far a step raises the resident memory, graph and allocator's waste included."""
+    if sys.platform != "linux":
+        return float("nan")
+    task.model.zero_grad()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
+    before = _high_water_mark()
+    step()
+    return _high_water_mark() - before
+
+
+def _high_water_mark() -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["time", "memory", "error"])
+    parser.add_argument("--models", nargs="+", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--pairs", type=int, default=32, help="the batch size")
+    parser.add_argument("--seconds", type=float, default=20, help="the least time for a comparison")
+    arguments = parser.parse_args()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    for name in arguments.models:
+        torch.manual_seed(0)
+        try:
+            if arguments.part == "time":
+                measure_time(name, arguments.pairs, arguments.seconds)
+            else:
+                measure = measure_memory if arguments.part == "memory" else measure_error
+                measure(name, arguments.pairs)
+        except ModuleNotFoundError as missing:
+            sys.exit(f"{missing}. Run: {INSTALL}")
+
+
+if __name__ == "__main__":
+    main()
