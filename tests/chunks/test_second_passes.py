@@ -32,6 +32,18 @@ class Drifting(nn.Module):
         return x - self.centre
 
 
+class Differentiating(nn.Module):
+    """It needs its activations in the first pass, and goes on to change more state."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.then = (nn.Sequential(nn.BatchNorm1d(6), nn.Dropout()) for _ in range(2))
+
+    def forward(self, x):
+        (slope,) = torch.autograd.grad(self.first(x).sin().sum(), x, create_graph=True)
+        return self.then(x + slope)
+
+
 class GrowingCache(nn.Module):
     def __init__(self):
         super().__init__()
@@ -52,6 +64,7 @@ LAYERS = {
     "lazy batch norm": lambda: nn.LazyBatchNorm1d(),
     "spectral norm": lambda: spectral_norm(nn.Linear(6, 6)),
     "replaced buffer": Drifting,
+    "a gradient inside": Differentiating,
     "growing cache": GrowingCache,
 }
 

@@ -7,6 +7,7 @@ loss leaves unused piles up over the chunks.
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 from weakref import ref
 
@@ -30,11 +31,18 @@ class _Saved:
     version: int
 
 
-class Activations:
-    """What one chunk's graph needs for backward. ``rerun`` must repeat the recorded pass."""
+class _CaughtUp(Exception):
+    """A rerun has come as far as the pass that is being recorded."""
 
-    def __init__(self, rerun: Callable[[], None]) -> None:
-        self.rerun = rerun
+
+class Activations:
+    """What one chunk's graph needs for backward. ``rerun`` must repeat the recorded pass.
+
+    With ``keep``, they are held from that pass until another chunk runs.
+    """
+
+    def __init__(self, rerun: Callable[[], None], keep: bool) -> None:
+        self.rerun, self.keep, self.recording = rerun, keep, True
         self.saved: list[ref[_Saved]] = []
         self.shapes: list[int] = []  # Hashed, as these stay for every chunk.
 
@@ -42,6 +50,7 @@ class Activations:
         _make_latest(None)
         with saved_tensors_hooks(self._pack, self._unpack):
             result = run()
+        self.recording = False
         _make_latest(self)
         return result
 
@@ -53,7 +62,7 @@ class Activations:
     @torch.compiler.disable  # Like all hooks here: a compiled function would trace it.
     def _pack(self, tensor: Tensor) -> _Saved:
         saved = _Saved()
-        saved.tensor, saved.version = tensor.detach(), version(tensor)
+        saved.tensor, saved.version = tensor.detach() if self.keep else None, version(tensor)
         self.saved.append(ref(saved))
         self.shapes.append(hash((tensor.dtype, _shape(tensor))))
         return saved
@@ -76,15 +85,18 @@ class Activations:
 
     def _recompute(self) -> None:
         _make_latest(None)
+        self.keep = True  # If it is still recording, the function takes a gradient of its own.
         tensors: list[tuple[Tensor, int | None]] = []
 
         @torch.compiler.disable
         def collect(tensor: Tensor) -> Tensor:
             # Weights and activations must have their first versions. A buffer is now a copy.
             tensors.append((tensor.detach(), None if tensor.requires_grad else version(tensor)))
+            if self.recording and len(tensors) == len(self.saved):
+                raise _CaughtUp
             return tensors[-1][0]
 
-        with torch.enable_grad(), saved_tensors_hooks(collect, _as_it_is):
+        with suppress(_CaughtUp), torch.enable_grad(), saved_tensors_hooks(collect, _as_it_is):
             self.rerun()
         if [hash((tensor.dtype, _shape(tensor))) for tensor, _ in tensors] != self.shapes:
             raise RuntimeError(

@@ -106,7 +106,7 @@ class _Passes:
         check: RepeatCheck,
         stack: ExitStack,
     ) -> None:
-        self.function, self.check = function, check
+        self.function, self.check, self.last = function, check, len(chunks) - 1
         self.devices = {tensor.device for tensor in tensors_of(chunks[0].leaves).values()}
         self.conditions = Conditions(None, self.devices)
         self.parallel = Parallel(len(chunks), stack)
@@ -130,7 +130,8 @@ class _Passes:
         rerun = partial(self._second, chunk, self.advance(), _versions(chunk), probes)
         # With one cast of a weight for all chunks, their gradients would add up in low precision.
         torch.clear_autocast_cache()
-        result = Activations(rerun).record(partial(chunk.run, self.function))
+        activations = Activations(rerun, keep=chunk.position == self.last)
+        result = activations.record(partial(chunk.run, self.function))
         probes += self.check.remember(result, chunk.position)
         return result
 
