@@ -2,6 +2,7 @@
 
 import argparse
 import ctypes
+import platform
 import sys
 import weakref
 from collections.abc import Callable
@@ -148,26 +149,29 @@ def measure_error(name: str, rows: int) -> None:
 def measure_memory(name: str, rows: int) -> None:
     print(f"\n{name}: a step's peak in MB, without weights and inputs: tensors, and the process")
     task = TASKS[name]()
+
+    def one_chunk() -> None:
+        task.encode(task.draw(CHUNK)).square().sum().backward()
+
+    one_chunk()  # The first pass loads code and caches.
+    print(f"  {'one chunk alone':<51}{peaks(task, one_chunk)}")
     for size in (rows, 10 * rows):
         for contender, step in contenders(task, task.draw(size), task.draw(size)).items():
-            if contender != "whole batch" or size == rows:
-                task.model.zero_grad()
-                with PeakBytes() as tensors:
-                    step()
-                line = f"{tensors.peak / 1e6:9.1f}{resident_peak(task, step) / 1e6:9.0f}"
-                print(f"  {size:>5} pairs  {contender:<38}{line}", flush=True)
+            if size == rows or contender not in ("plain accumulation", "whole batch"):
+                print(f"  {size:>5} pairs  {contender:<38}{peaks(task, step)}", flush=True)
 
 
-def resident_peak(task: Task, step: Step) -> float:
-    """How far a step raises the resident memory, graph and allocator's waste included."""
-    if sys.platform != "linux":
-        return float("nan")
+def peaks(task: Task, step: Step) -> str:
+    """The process's figure has the graph and the allocator's waste in it. It needs glibc."""
     task.model.zero_grad()
-    ctypes.CDLL(None).malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
-    before = _high_water_mark()
-    step()
-    return _high_water_mark() - before
+    if resident := platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
+        before = _high_water_mark()
+    with PeakBytes() as tensors:
+        step()
+    process = f"{(_high_water_mark() - before) / 1e6:9.0f}" if resident else ""
+    return f"{tensors.peak / 1e6:9.1f}{process}"
 
 
 def _high_water_mark() -> int:

@@ -83,6 +83,11 @@ def test_containers_keep_their_classes_on_the_way_in_and_out(nest, chunk_size):
     assert_equal(gradients(coupled(z), model), gradients(coupled(model(x)), model))
 
 
+def test_torchs_own_named_results():
+    found = tc.chunked(lambda x: x.max(1), 4)(data())
+    assert_equal((found.values, found.indices), tuple(data().max(1)))
+
+
 def test_other_arguments_pass_whole():
     model, x, log = network(), data(), []
     scale = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)

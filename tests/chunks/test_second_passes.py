@@ -11,6 +11,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from torch.nn.utils.parametrizations import spectral_norm
 
 import torch_composition as tc
+from torch_composition.chunks import conditions
 
 pytestmark = pytest.mark.filterwarnings("error:A chunked function")
 
@@ -87,6 +88,29 @@ def training(wrap, layer, after_step=lambda: None):
 def test_training_equals_the_chunks_in_turn(layer, reach):
     expected = training(lambda model: in_turn(model, 4), LAYERS[layer])
     assert_equal(training(lambda model: tc.chunked(reach(model), 4), LAYERS[layer]), expected)
+
+
+def test_the_stream_of_a_device_that_only_the_model_is_on(monkeypatch):
+    class Device:
+        state = 0
+
+        def get_rng_state(self, device):
+            return self.state
+
+        def set_rng_state(self, state, device):
+            self.state = state
+
+    def draw(*_):
+        draws.append(device.state)
+        device.state += 1
+
+    model, device, draws = network().to("meta"), Device(), []
+    model.register_forward_hook(draw)
+    monkeypatch.setattr(conditions, "NO_STREAM_OF_THEIR_OWN", ["cpu"])
+    monkeypatch.setattr(torch, "get_device_module", lambda _: device)
+    holder = Holder(model)
+    tc.chunked(lambda x: holder(x.to("meta")), 4)(data()).sum().backward()
+    assert (draws, device.state) == ([0, 1, 2, 1, 0], 3)
 
 
 def test_batch_norm_counts_each_chunk_once_and_keeps_its_buffers():

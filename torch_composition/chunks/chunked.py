@@ -107,8 +107,8 @@ class _Passes:
         stack: ExitStack,
     ) -> None:
         self.function, self.check, self.last = function, check, len(chunks) - 1
-        self.devices = {tensor.device for tensor in tensors_of(chunks[0].leaves).values()}
-        self.conditions = Conditions(None, self.devices)
+        self.conditions = Conditions()
+        self.conditions.include_devices(t.device for t in tensors_of(chunks[0].leaves).values())
         self.parallel = Parallel(len(chunks), stack)
         self.synced: set[nn.Module] = set()
         # No hook sees into compiled code, so look for modules in the function's closure too.
@@ -120,7 +120,7 @@ class _Passes:
         stack.enter_context(no_automatic_dynamic_shapes())
 
     def advance(self) -> Conditions:
-        self.conditions = Conditions(self.conditions, self.devices)
+        self.conditions = Conditions(self.conditions)
         return self.conditions
 
     def first(self, chunk: Chunk) -> Any:

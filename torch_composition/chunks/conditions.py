@@ -15,6 +15,8 @@ from .._core.isolation import devices_in_use
 from .private import version
 
 Stream = tuple[Callable[[], Any], Callable[[Any], Any]]  # How to get its state, and to set it.
+PYTHON: Stream = (random.getstate, random.setstate)
+NO_STREAM_OF_THEIR_OWN = ("cpu", "meta")
 
 
 class Conditions:
@@ -23,28 +25,44 @@ class Conditions:
     What has not changed since the ``earlier`` ones is shared with them, and not copied again.
     """
 
-    def __init__(self, earlier: "Conditions | None", devices: Iterable[torch.device]) -> None:
-        accelerators = {d for d in (*devices, *devices_in_use()) if d.type not in ("cpu", "meta")}
-        self.streams = _streams(accelerators)
-        self.states = [get() for get, _ in self.streams]
-        if earlier is not None and earlier.states[0] == self.states[0]:
-            self.states[0] = earlier.states[0]  # Python's, which takes 24 kB.
-        self.autocasts = {
-            kind: (torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind))
-            for kind in {"cpu", *(device.type for device in accelerators)}
-            if torch.amp.is_autocast_available(kind)
-        }
-        self.modes: dict[nn.Module, bool] = {} if earlier is None else earlier.modes
+    def __init__(self, earlier: "Conditions | None" = None) -> None:
+        self.states = {(get, put): get() for get, put in _host_streams()}
+        self.devices: set[torch.device] = set()
+        self.autocasts: dict[str, tuple[torch.dtype, bool]] = {}
+        self.modes: dict[nn.Module, bool] = {}
         self.buffers: dict[tuple[nn.Module, str], Tensor] = {}
         self.copies: dict[Tensor, tuple[int, Tensor]] = {}
+        if earlier is None:
+            # One with no index would stand for another device in each of autograd's threads.
+            current = [torch.empty(0, device=device).device for device in devices_in_use()]
+            self.include_devices([torch.device("cpu"), *current])
+            return
+        if earlier.states[PYTHON] == self.states[PYTHON]:
+            self.states[PYTHON] = earlier.states[PYTHON]  # It takes 24 kB.
+        self.include_devices(earlier.devices)
+        self.modes = earlier.modes
         for module in self.modes:
-            self._copy_buffers(module, {} if earlier is None else earlier.copies)
-        if earlier is not None:
-            earlier.copies = {}
+            self._copy_buffers(module, earlier.copies)
+        earlier.copies = {}
+
+    def include_devices(self, devices: Iterable[torch.device]) -> None:
+        for device in set(devices) - self.devices:
+            self.devices.add(device)
+            kind = device.type
+            if kind not in self.autocasts and torch.amp.is_autocast_available(kind):
+                self.autocasts[kind] = (
+                    torch.get_autocast_dtype(kind),
+                    torch.is_autocast_enabled(kind),
+                )
+            if kind not in NO_STREAM_OF_THEIR_OWN:
+                owner = torch.get_device_module(device)
+                get = partial(owner.get_rng_state, device)
+                self.states[get, partial(owner.set_rng_state, device=device)] = get()
 
     def include(self, root: nn.Module, afresh: bool = False) -> None:
         """Add the modules under ``root`` that are new, or all of them ``afresh``."""
         if afresh or root not in self.modes:
+            self.include_devices(p.device for p in root.parameters())
             for module in root.modules():
                 if afresh or module not in self.modes:
                     self.modes[module] = module.training
@@ -54,7 +72,7 @@ class Conditions:
     def restored(self) -> Iterator[None]:
         """Inside, all is as it was. What happens to it there is undone on exit."""
         with ExitStack() as stack:
-            for (get, put), state in zip(self.streams, self.states, strict=True):
+            for (get, put), state in self.states.items():
                 stack.callback(put, get())
                 put(state)
             for kind, (dtype, enabled) in self.autocasts.items():
@@ -90,16 +108,8 @@ def _buffers(module: nn.Module) -> list[tuple[str, Tensor]]:
     return [(name, b) for name, b in named if not (is_lazy(b) or b.requires_grad)]
 
 
-def _streams(accelerators: Iterable[torch.device]) -> list[Stream]:
-    streams: list[Stream] = [
-        (random.getstate, random.setstate),
-        (torch.get_rng_state, torch.set_rng_state),
-    ]
-    for device in accelerators:
-        module = torch.get_device_module(device)
-        streams.append(
-            (partial(module.get_rng_state, device), partial(module.set_rng_state, device=device))
-        )
+def _host_streams() -> list[Stream]:
+    streams: list[Stream] = [PYTHON, (torch.get_rng_state, torch.set_rng_state)]
     if (numpy := sys.modules.get("numpy")) is not None:  # Speech models draw their masks from it.
         streams.append((partial(numpy.random.get_state, legacy=False), numpy.random.set_state))
     return streams
