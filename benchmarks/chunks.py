@@ -2,19 +2,18 @@
 
 import argparse
 import ctypes
+import gc
+import itertools
 import platform
 import sys
-import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from timing.interleave import Step, compare
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import checkpoint
 
 import torch_composition as tc
@@ -97,33 +96,6 @@ def contenders(task: Task, a: Tensor, b: Tensor) -> dict[str, Step]:
     }
 
 
-class PeakBytes(TorchDispatchMode):
-    """The most bytes that the tensors made inside have taken at once."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.peak = self.now = 0
-        self.known: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.known.update(self._storages((args, kwargs)))
-        result = func(*args, **kwargs or {})
-        for storage in self._storages(result):
-            if storage not in self.known:
-                self.known.add(storage)
-                self._add(storage.nbytes())
-                weakref.finalize(storage, self._add, -storage.nbytes())
-        return result
-
-    def _add(self, size: int) -> None:
-        self.now += size
-        self.peak = max(self.peak, self.now)
-
-    @staticmethod
-    def _storages(tree: Any) -> list[torch.UntypedStorage]:
-        return [t.untyped_storage() for t in tree_leaves(tree) if isinstance(t, Tensor)]
-
-
 def measure_time(name: str, rows: int, seconds: float) -> None:
     task = TASKS[name]()
     steps = contenders(task, task.draw(rows), task.draw(rows))
@@ -155,23 +127,39 @@ def measure_memory(name: str, rows: int) -> None:
 
     one_chunk()  # The first pass loads code and caches.
     print(f"  {'one chunk alone':<51}{peaks(task, one_chunk)}")
-    for size in (rows, 10 * rows):
+    for size, left_out in [(rows, "whole batch"), (10 * rows, "plain accumulation")]:
         for contender, step in contenders(task, task.draw(size), task.draw(size)).items():
-            if size == rows or contender not in ("plain accumulation", "whole batch"):
+            if contender not in (left_out, "checkpoint on each chunk"):
                 print(f"  {size:>5} pairs  {contender:<38}{peaks(task, step)}", flush=True)
 
 
 def peaks(task: Task, step: Step) -> str:
-    """The process's figure has the graph and the allocator's waste in it. It needs glibc."""
-    task.model.zero_grad()
-    if resident := platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
-        before = _high_water_mark()
-    with PeakBytes() as tensors:
+    """A step for each, as the profiler's own records would count as the process's."""
+    figures = []
+    for measure in (_peak_of_tensors, _peak_of_process):
+        task.model.zero_grad()
+        figures.append(f"{measure(step) / 1e6:9.1f}")
+    return "".join(figures)
+
+
+def _peak_of_tensors(step: Step) -> int:
+    with torch.autograd.profiler.profile(profile_memory=True) as profiler:
         step()
-    process = f"{(_high_water_mark() - before) / 1e6:9.0f}" if resident else ""
-    return f"{tensors.peak / 1e6:9.1f}{process}"
+    events = [event for event in profiler.kineto_results.events() if event.name() == "[memory]"]
+    events.sort(key=lambda event: event.start_ns())
+    return max(itertools.accumulate(event.nbytes() for event in events))
+
+
+def _peak_of_process(step: Step) -> float:
+    """The rise in resident memory, which has the graph and the allocator's waste in it."""
+    if platform.libc_ver()[0] != "glibc":
+        return float("nan")
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
+    before = _high_water_mark()
+    step()
+    return _high_water_mark() - before
 
 
 def _high_water_mark() -> int:
@@ -182,7 +170,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["time", "memory", "error"])
     parser.add_argument("--models", nargs="+", choices=list(TASKS), default=list(TASKS))
-    parser.add_argument("--pairs", type=int, default=32, help="the batch size")
+    parser.add_argument("--pairs", type=int, default=32, help="the batch size, or the smaller one")
     parser.add_argument("--seconds", type=float, default=20, help="the least time for a comparison")
     arguments = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")

@@ -5,13 +5,41 @@ import weakref
 
 import pytest
 import torch
-from chunks import PeakBytes
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torch_composition as tc
 
 CHUNK, TOKENS, WIDTH = 4, 64, 16
 ROW_BYTES = 4 * WIDTH
+
+
+class PeakBytes(TorchDispatchMode):
+    """The most bytes that the tensors made inside have taken at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.peak = self.now = 0
+        self.known = weakref.WeakSet()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.known.update(self._storages((args, kwargs)))
+        result = func(*args, **kwargs or {})
+        for storage in self._storages(result):
+            if storage not in self.known:
+                self.known.add(storage)
+                self._add(storage.nbytes())
+                weakref.finalize(storage, self._add, -storage.nbytes())
+        return result
+
+    def _add(self, size):
+        self.now += size
+        self.peak = max(self.peak, self.now)
+
+    @staticmethod
+    def _storages(tree):
+        return [t.untyped_storage() for t in tree_leaves(tree) if isinstance(t, torch.Tensor)]
 
 
 def encoder():

@@ -205,8 +205,8 @@ class Network(nn.Module):
 @pytest.mark.parametrize("way", COMPILED)
 def test_compiled_code_with_shorter_last_chunks(way):
     torch.compiler.reset()
-    # With aot_eager, what is saved depends on the graph. It is slower to compile.
-    counter = CompileCounterWithBackend("aot_eager" if way in ("model", "dynamic") else "eager")
+    # aot_eager saves tensors as inductor does, but takes a while to compile.
+    counter = CompileCounterWithBackend("aot_eager" if way == "model" else "eager")
     frames = []
     found = training(
         lambda model: COMPILED[way](Network(model), backend=counter),
@@ -215,6 +215,16 @@ def test_compiled_code_with_shorter_last_chunks(way):
     )
     assert_equal(found, training(lambda model: in_turn(model, 4), Block))
     assert frames[0] == frames[-1] > 0  # Only the first step compiles.
+
+
+def test_a_second_pass_runs_the_compiled_graph_of_its_first():
+    def backend(graph, _):
+        return lambda *inputs: (ran.append(graph), graph(*inputs))[1]
+
+    torch.compiler.reset()
+    model, ran = network(), []
+    tc.chunked(torch.compile(Network(model), backend=backend), 4)(data()).sum().backward()
+    assert [graph is ran[0] for graph in ran] == [True, True, False, True, True]
 
 
 def test_a_generator_of_its_own_gets_one_warning():
