@@ -82,12 +82,12 @@ def _ids(function: FunctionType) -> list[int]:
     return [id(each) for each in _held(function)]
 
 
-def _reached(value: Any, seen: set[int]) -> Iterator[Any]:
+def reached(value: Any, seen: set[int]) -> Iterator[Any]:
     for each in _held(value):
         if id(each) not in seen:
             seen.add(id(each))
             yield each
-            yield from _reached(each, seen)
+            yield from reached(each, seen)
 
 
 def _uses_an_original(function: Any, memo: dict[int, Any]) -> bool:
@@ -95,7 +95,7 @@ def _uses_an_original(function: Any, memo: dict[int, Any]) -> bool:
     copies = {id(twin) for twin in memo.values()}
     return any(
         p.requires_grad
-        for each in _reached(function, set())
+        for each in reached(function, set())
         if isinstance(each, (nn.Module, nn.Parameter)) and id(each) not in copies
         for p in (each.parameters() if isinstance(each, nn.Module) else [each])
     )

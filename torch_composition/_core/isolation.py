@@ -66,8 +66,12 @@ def shield(module: nn.Module, stack: ExitStack) -> None:
         table.update({name: buffer.clone() for name, buffer in buffers.items()})
     if isinstance(module, DistributedDataParallel):
         # DDP's own forward talks to the other ranks, and counts its calls.
-        stack.callback(_restore, module, vars(module).get("forward"))
-        vars(module)["forward"] = partial(_past_ddp, module)
+        replace_forward(module, partial(past_ddp, module), stack)
+        # A call that is under way has already looked its forward up. It must not broadcast.
+        stack.callback(
+            vars(module).update, require_forward_param_sync=module.require_forward_param_sync
+        )
+        module.require_forward_param_sync = False
     if is_fsdp(module):
         # The root keeps its gathered weights after a forward pass, and would serve them again.
         sharded: Any = module
@@ -75,16 +79,20 @@ def shield(module: nn.Module, stack: ExitStack) -> None:
         stack.callback(sharded.reshard)
 
 
-def _past_ddp(ddp: DistributedDataParallel, *args: Any, **kwargs: Any) -> Any:
+@torch.compiler.disable(recursive=False)
+def past_ddp(ddp: DistributedDataParallel, /, *args: Any, **kwargs: Any) -> Any:
     if ddp.device_ids:
         args, kwargs = tree_map_only(Tensor, lambda x: x.to(ddp.device), (args, kwargs))
     return ddp.module(*args, **kwargs)
 
 
-def _restore(module: nn.Module, forward: Any) -> None:
-    del vars(module)["forward"]
-    if forward is not None:
-        vars(module)["forward"] = forward
+def replace_forward(module: nn.Module, forward: Callable[..., Any], stack: ExitStack) -> None:
+    attributes = vars(module)
+    if "forward" in attributes:
+        stack.callback(attributes.update, forward=attributes["forward"])
+    else:
+        stack.callback(attributes.pop, "forward")
+    attributes["forward"] = forward
 
 
 # Torch warns that such a hook fires for a compiled module and for its original too.
@@ -92,7 +100,7 @@ HARMLESS = "Using `torch.compile.module.` when there are global hooks on modules
 _listeners: list[Callable[[nn.Module], None]] = []
 
 
-def _tell_listeners(module: nn.Module, _: Any) -> None:
+def tell_listeners(module: nn.Module, _: Any) -> None:
     if not torch.compiler.is_compiling():
         for listener in _listeners:
             listener(module)
@@ -106,7 +114,7 @@ def on_module_calls(listener: Callable[[nn.Module], None]) -> Iterator[None]:
     ):
         warnings.filterwarnings("ignore", HARMLESS)
     _listeners.append(listener)
-    private.set_module_hook(_tell_listeners)
+    private.set_module_hook(tell_listeners)
     try:
         yield
     finally:

@@ -5,6 +5,7 @@ Each says why nothing public will do, and tests/core/test_private.py fails if to
 
 from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial, wraps
 from typing import Any
 
@@ -41,8 +42,8 @@ def after_backward(callback: Callable[[], None]) -> None:
 
 
 def version(tensor: Tensor) -> int:
-    """Counts changes in place, so ``model.zero_grad(set_to_none=False)`` shows without a read."""
-    return tensor._version
+    """Counts changes in place, such as ``zero_grad(set_to_none=False)``, without a read."""
+    return 0 if tensor.is_inference() else tensor._version
 
 
 def is_mapped(tensor: Tensor) -> bool:
@@ -84,6 +85,20 @@ def set_module_hook(hook: Callable[..., None] | None) -> None:
         del _global_forward_pre_hooks[-1]
     else:
         _global_forward_pre_hooks[-1] = hook
+
+
+def no_automatic_dynamic_shapes() -> AbstractContextManager[Any]:
+    """Keep torch.compile from answering a new shape with a graph that serves the old one too.
+
+    A shorter last chunk would make it do so, and the others' second passes would then run other
+    code than their first.
+    """
+    return torch._dynamo.config.patch(automatic_dynamic_shapes=False)
+
+
+def find_unused_parameters(ddp: Any, outputs: list[Tensor]) -> None:
+    """Have DDP search from ``outputs``, in place of those of its last forward pass."""
+    ddp.reducer.prepare_for_backward(outputs)
 
 
 def forget_iterator(loader: Any) -> None:

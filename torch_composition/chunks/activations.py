@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from .private import version
+from .._core.private import version
 
 # With a model on several devices, autograd runs a thread for each, and they may be at different
 # chunks. So each thread has its own latest one, and they take turns to recompute.

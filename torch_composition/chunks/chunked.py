@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from .._core import checks
-from .._core.copies import _reached
+from .._core.copies import reached
 from .._core.isolation import on_module_calls
+from .._core.private import no_automatic_dynamic_shapes, version
 from .activations import Activations
 from .conditions import Conditions
 from .parallel import Parallel
-from .private import no_automatic_dynamic_shapes, version
 from .repeat_check import RepeatCheck
 from .rows import Chunk, Results, split
 from .trees import leaves, tensors_of
@@ -112,7 +112,7 @@ class _Passes:
         self.parallel = Parallel(len(chunks), stack)
         self.synced: set[nn.Module] = set()
         # No hook sees into compiled code, so look for modules in the function's closure too.
-        for held in (function, *_reached(function, set())):
+        for held in (function, *reached(function, set())):
             if isinstance(held, nn.Module):
                 self.conditions.include(held)
                 self.parallel.expect(held)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .._core.isolation import devices_in_use
-from .private import version
+from .._core.private import version
 
 Stream = tuple[Callable[[], Any], Callable[[Any], Any]]  # How to get its state, and to set it.
 PYTHON: Stream = (random.getstate, random.setstate)

@@ -1,6 +1,6 @@
 """Keep DDP and FSDP2 in step across ranks that have different numbers of chunks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -9,10 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils._pytree import tree_map_only
 
-from .._core.isolation import _tell_listeners, is_fsdp, is_sharded
-from .private import find_unused_parameters
+from .._core.isolation import is_fsdp, is_sharded, past_ddp, replace_forward, tell_listeners
+from .._core.private import find_unused_parameters
 
 
 class Parallel:
@@ -47,7 +46,7 @@ class Parallel:
             if isinstance(module, DistributedDataParallel) and root not in self.seen:
                 # An enclosing pass replaces forward too, and must do so first, as it ends last.
                 # The list says that the module may be called, and not that it is being called.
-                _tell_listeners(nn.ModuleList([module]), None)
+                tell_listeners(nn.ModuleList([module]), None)
             if isinstance(module, DistributedDataParallel) and module not in self.ran:
                 self._intercept(module, ran=False)
 
@@ -63,7 +62,7 @@ class Parallel:
     def bypassed(self) -> Iterator[None]:
         with ExitStack() as stack:
             for ddp in self.ran:
-                _replace_forward(ddp, partial(_past, ddp), stack)
+                replace_forward(ddp, partial(past_ddp, ddp), stack)
             yield
 
     def _intercept(self, ddp: DistributedDataParallel, ran: bool) -> None:
@@ -74,25 +73,9 @@ class Parallel:
         @torch.compiler.disable(recursive=False)
         def forward(*args: Any, **kwargs: Any) -> Any:
             ran, self.ran[ddp] = self.ran[ddp], True
-            return _past(ddp, *args, **kwargs) if ran else own(*args, **kwargs)
+            return past_ddp(ddp, *args, **kwargs) if ran else own(*args, **kwargs)
 
-        _replace_forward(ddp, forward, self.stack)
-
-
-@torch.compiler.disable(recursive=False)
-def _past(ddp: DistributedDataParallel, /, *args: Any, **kwargs: Any) -> Any:
-    if ddp.device_ids:
-        args, kwargs = tree_map_only(Tensor, lambda x: x.to(ddp.device), (args, kwargs))
-    return ddp.module(*args, **kwargs)
-
-
-def _replace_forward(module: nn.Module, forward: Callable[..., Any], stack: ExitStack) -> None:
-    attributes = vars(module)
-    if "forward" in attributes:
-        stack.callback(attributes.update, forward=attributes["forward"])
-    else:
-        stack.callback(attributes.pop, "forward")
-    attributes["forward"] = forward
+        replace_forward(ddp, forward, self.stack)
 
 
 def _most(count: int, module: Any) -> int:
