@@ -68,10 +68,8 @@ def shield(module: nn.Module, stack: ExitStack) -> None:
         # DDP's own forward talks to the other ranks, and counts its calls.
         replace_forward(module, partial(past_ddp, module), stack)
         # A call that is under way has already looked its forward up. It must not broadcast.
-        stack.callback(
-            vars(module).update, require_forward_param_sync=module.require_forward_param_sync
-        )
-        module.require_forward_param_sync = False
+        syncs, module.require_forward_param_sync = module.require_forward_param_sync, False
+        stack.callback(setattr, module, "require_forward_param_sync", syncs)
     if is_fsdp(module):
         # The root keeps its gathered weights after a forward pass, and would serve them again.
         sharded: Any = module
