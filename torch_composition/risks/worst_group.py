@@ -1,5 +1,6 @@
 """The loss of the worst group."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -15,11 +16,12 @@ class WorstGroup(Risk):
     """``τ log mean_k exp(E[h | group k] / τ)``, or ``max_k E[h | group k]`` for ``τ = 0``.
 
     Call it with the arguments of ``loss_fn`` and then the groups: ``risk(x, target, group)``, or
-    ``risk(x, target, group=group)``. Groups that have not occurred are left out. It tracks
+    ``risk(x, target, group=group)``. Or give the losses as ``Sample(losses, keys=group)``, from
+    ``loss_fn`` or directly. Groups that have not occurred are left out. It tracks
     ``y = (E[h 1_k], P(k))`` through ``E.mean_by``, so a rare group keeps its full weight.
 
     Args:
-        loss_fn: As for ``Risk``. It doesn't get the groups.
+        loss_fn: As for ``Risk``. It doesn't get a ``group`` that follows its own arguments.
         num_groups: Groups are integers from 0 to ``num_groups − 1``.
         temperature: ``τ ≥ 0``, in the units of the loss. The value lies within
             ``τ log(num_groups)`` of the maximum. Use 0 with ``SSD`` or ``NSSD``.
@@ -30,6 +32,9 @@ class WorstGroup(Risk):
         tensor(4.)
     """
 
+    takes_keys = True
+    _required: tuple[str, ...] = ()
+
     def __init__(
         self, loss_fn: LossFn | None = None, *, num_groups: int, temperature: float = 0.1
     ) -> None:
@@ -37,14 +42,22 @@ class WorstGroup(Risk):
         super().__init__(loss_fn, layers.Max(of=_group_means) if temperature == 0 else None)
         self.num_groups = checks.count("num_groups", num_groups)
         self.temperature = temperature
+        self._required = _required_arguments(loss_fn)
 
     def inner(self, *args: Any, **kwargs: Any) -> Sample:
-        if "group" not in kwargs:
-            if len(args) < 2:
-                raise TypeError("group is missing. Pass it as the last argument, or as group=.")
-            args, kwargs["group"] = args[:-1], args[-1]
-        group = kwargs.pop("group")
+        # An argument that loss_fn can't do without is its own. It then gives the groups as keys.
+        own = "group" in self._required[len(args) :]
+        group = None if own else kwargs.pop("group", None)
+        needed = max(1, sum(name not in kwargs for name in self._required))
+        if group is None and len(args) > needed:
+            args, group = args[:-1], args[-1]
         sample = super().inner(*args, **kwargs)
+        if (group is None) == (sample.keys is None):
+            raise TypeError(
+                f"group is {'missing' if group is None else 'given twice'}. Pass it as the last "
+                "argument, or as group=, or give the losses as tc.Sample(losses, keys=group)."
+            )
+        group = sample.keys if group is None else group
         group = torch.as_tensor(group)
         sample.keys = group.long() if group.dtype == torch.bool else group
         return sample
@@ -84,6 +97,16 @@ class WorstGroup(Risk):
             return means.amax()
         present = (~absent).sum(dtype=means.dtype)
         return self.temperature * ((means / self.temperature).logsumexp(0) - present.log())
+
+
+def _required_arguments(loss_fn: Any) -> tuple[str, ...]:
+    try:
+        function = getattr(loss_fn, "forward", loss_fn)
+        parameters = inspect.signature(function, follow_wrapped=False).parameters
+    except (TypeError, ValueError):  # None, or a built-in with no signature.
+        return ()
+    positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return tuple(p.name for p in positional if p.default is p.empty)
 
 
 def _group_means(y: Tensor) -> Tensor:
