@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,10 +15,20 @@ from .._core.batches import make_call
 from .._core.ranks import Ranks
 from .._core.sample import Call, Sample
 from ..objectives.risk import Risk
+from .epoch import Epoch
 from .scoring import scored
-from .stream import Report, Stream
+from .stream import Match, Report, Stream
 
 STOP = "To train without the sampler, call its detach()."
+NOT_DRAWN = (
+    "index is not a batch that the RiskSampler has drawn, or is one that the loop is done with. "
+    "Give the risk the sampler's batches, and number the data set from 0 as it does. Under "
+    f"DataLoader(in_order=False), pass each batch whole. {STOP}"
+)
+NOT_DUE = (
+    "index is not RiskSampler's next batch. To skip or sort batches, or under "
+    "DataLoader(in_order=False), keep index on the CPU."
+)
 
 
 class RiskSampler(Sampler[list[int]]):
@@ -52,6 +63,8 @@ class RiskSampler(Sampler[list[int]]):
         ...     optimizer.step()
     """
 
+    _last_given: Any = None  # The object that the last training call had as its index.
+
     def __init__(
         self,
         risk: Risk,
@@ -72,7 +85,6 @@ class RiskSampler(Sampler[list[int]]):
         seed = checks.count("seed", seed, at_least=0)
         self._stream = Stream(self.num_samples, self.batch_size, seed)
         self._ranks = Ranks(process_group)
-        self._last: tuple[Any, Tensor] | None = None  # The last call's index, and its weights.
         self.batches_given = 0
         before: Any = self._risk._sampler
         saved = self._risk._sampler_state if before is None else before._save()
@@ -86,16 +98,7 @@ class RiskSampler(Sampler[list[int]]):
 
     def __iter__(self) -> Iterator[list[int]]:
         """One pass. It starts with any batches that the last one drew and the loop left unused."""
-        start = self._stream.next_batch
-        self._stream.used = start * self.batch_size
-        for batch in range(start, start + len(self)):
-            if self._risk._sampler is not self:
-                raise RuntimeError(
-                    "This sampler was detached, or its risk has a newer one, so its batches would "
-                    "not be weighted back. Use the newest RiskSampler, or build another."
-                )
-            self.batches_given += 1
-            yield self._stream.hand_out(batch, self._rank, self._ranks.size).tolist()
+        return Epoch(self._stream, len(self), self._hand_out)
 
     def score(self, batches: Iterable[Any]) -> None:
         """Score every sample at the current parameters, by one pass without gradient.
@@ -121,7 +124,7 @@ class RiskSampler(Sampler[list[int]]):
     def importance(self, index: Any) -> Tensor:
         """The weights of the current batch, for another loss on it: ``(weights * loss).mean()``."""
         call = make_call((), {}, index)
-        return self._found(call.sample_index, required=True)[0].clone()
+        return self._matched(call.sample_index).importance.clone()
 
     def detach(self) -> None:
         """Let the risk take ordinary batches again."""
@@ -142,66 +145,81 @@ class RiskSampler(Sampler[list[int]]):
     def _rank(self) -> int:
         return dist.get_rank(self._ranks.group) if self._ranks.size > 1 else 0
 
+    def _hand_out(self, batch: int) -> list[int]:
+        if self._risk._sampler is not self:
+            raise RuntimeError(
+                "This sampler was detached, or its risk has a newer one, so its batches would "
+                "not be weighted back. Use the newest RiskSampler, or build another."
+            )
+        self.batches_given += 1
+        return self._stream.hand_out(batch, self._rank, self._ranks.size).tolist()
+
     @torch.compiler.disable
     def _weigh(self, call: Call, training: bool) -> tuple[Call, Any]:
         """``call`` with its weights, and a receipt for ``_note``. Eval mode takes any batch."""
-        if call.sample_index is None and not training:
-            return call, None
-        importance, used = self._found(call.sample_index, required=training)
-        return call._replace(importance=importance), used
+        given, match = call.sample_index, None
+        if training:
+            match = self._matched(given)
+        elif given is not None:
+            match = self._stream.find(_vector(given), self._rank, subsets=False)
+        return (
+            (call, None) if match is None else (call._replace(importance=match.importance), match)
+        )
 
-    def _found(self, given: Any, required: bool) -> tuple[Any, int]:
+    def _matched(self, given: Any) -> Match:
         if given is None:
             raise ValueError(
                 "index is missing: the risk has a RiskSampler, and must know which samples a batch "
                 f"holds. Call it with index=, or wrap the data set in tc.IndexedDataset. {STOP}"
             )
-        stream = self._stream
-        if self._last is not None and self._last[0] is given and not _on_host(given):
-            return self._last[1], stream.used
-        if required and not _on_host(given):
-            if (due := stream.due(len(given), self._rank)) is not None:
-                # Searching would wait for the device, so the batch must be the one that is due.
-                same = (given.reshape(-1) == due.index.to(given.device, non_blocking=True)).all()
-                torch._assert_async(
-                    same,
-                    "index is not RiskSampler's next batch. To skip one, keep index on the CPU.",
-                )
-                return due.importance, stream.used + len(given)
-        elif (
-            found := stream.find(_vector(given), self._rank, required)
-        ) is not None or not required:
-            return found or (None, stream.used)
-        raise ValueError(
-            "index is not a batch that the RiskSampler has drawn, or is one that the loop has "
-            "passed. Give the risk the sampler's batches in their order, and number the data set "
-            f"from 0 as it does. {STOP}"
-        )
+        if isinstance(given, Tensor) and not device.on_host(given):
+            return self._matched_on_device(given)
+        if (match := self._stream.find(_vector(given), self._rank, subsets=True)) is None:
+            raise ValueError(NOT_DRAWN)
+        return match
+
+    def _matched_on_device(self, given: Tensor) -> Match:
+        """Searching would wait for the device, so this must be the next batch, or the last."""
+        stream, index = self._stream, given.reshape(-1).clone()
+        due, last = stream.due(len(index), self._rank), stream.last
+        # The same tensor again may hold the same batch, or may have been refilled.
+        may_repeat = due is None or given is self._last_given
+        again = last if may_repeat and last is not None and len(last.index) == len(index) else None
+        options = [match for match in (due, again) if match is not None]
+        if not options:
+            raise ValueError(NOT_DRAWN)
+        send = partial(Tensor.to, device=index.device, non_blocking=True)
+        same = torch.stack([(send(match.index) == index).all() for match in options])
+        torch._assert_async(same.any(), NOT_DUE)
+        weights = torch.where(same[0], send(options[0].importance), send(options[-1].importance))
+        advances = device.sent_to_host(same[0]) if len(options) == 2 else None
+        return Match(index, weights, stream.used if due is None else due.used, advances)
 
     @torch.compiler.disable
-    def _note(self, call: Call, used: int, value: Tensor, sample: Sample) -> None:
+    def _note(self, call: Call, match: Match | None, value: Tensor, sample: Sample) -> None:
         """Count the batch as used, and have its backward pass report the scores."""
-        importance, losses = call.importance, sample.losses
-        if importance is None or losses is None or not value.requires_grad:
+        losses = sample.losses
+        if match is None or losses is None or not value.requires_grad:
             return
-        self._stream.used, self._last = used, (call.sample_index, importance)
-        batch = (used - 1) // self.batch_size
+        batch = self._stream.used // self.batch_size
+        self._stream.use(match, self._rank)
+        self._last_given = call.sample_index
         scales: list[Tensor] = []
 
+        # It must not hold the call, which may hold the losses: that cycle would never be collected.
         def report(slopes: Tensor) -> None:
             # Some methods take derivatives of their own, in passes that don't start at the value.
             if scales and slopes is not None:
-                self._report(batch, call, slopes.detach(), scales.pop().detach())
+                self._report(batch, match, slopes.detach(), scales.pop().detach())
 
         if losses.requires_grad:
             value.register_hook(scales.append)
             losses.register_hook(report)
 
-    def _report(self, batch: int, call: Call, slopes: Tensor, scale: Tensor) -> None:
-        assert call.importance is not None
+    def _report(self, batch: int, match: Match, slopes: Tensor, scale: Tensor) -> None:
         wide, size = device.widest_float(slopes), len(slopes)
-        weights = call.importance.to(slopes.device, wide, non_blocking=True) * (scale / size)
-        index = torch.as_tensor(call.sample_index).reshape(-1).to(weights, non_blocking=True)
+        weights = match.importance.to(slopes.device, wide, non_blocking=True) * (scale / size)
+        index = match.index.to(weights, non_blocking=True)
         rows = torch.stack([index, (slopes / weights).abs_()])
         if self._ranks.size > 1:
             *columns, real = self._ranks.gather([*rows, torch.ones_like(index)], self.batch_size)
@@ -220,13 +238,10 @@ class RiskSampler(Sampler[list[int]]):
 
     def _load(self, state: dict[str, Any]) -> None:
         self._stream.load_state_dict(state)
-        self._last = None
-
-
-def _on_host(index: Any) -> bool:
-    return not isinstance(index, Tensor) or device.on_host(index)
 
 
 def _vector(index: Any) -> Tensor:
+    """A copy on the host, as the loop may refill its own."""
     limit = torch.iinfo(torch.long).max
-    return checks.indices("index", index, rows=None, limit=limit, limit_name="num_samples").cpu()
+    index = checks.indices("index", index, rows=None, limit=limit, limit_name="num_samples")
+    return index.to("cpu", copy=True)
