@@ -3,75 +3,29 @@
 import copy
 import importlib
 import sys
+from contextlib import nullcontext
 
 import pytest
 import torch
-import torch.nn.functional as F
-from torch.utils.data import SequentialSampler, default_collate
-from transformers import GPT2Config, GPT2LMHeadModel, TrainingArguments
+from tiny_models import (
+    LR,
+    InOrder,
+    assert_same,
+    cut,
+    language_model,
+    losses_of,
+    make,
+    row_weights,
+    sequence_losses,
+    sequences,
+)
+from torch.utils.data import default_collate
+from transformers import DataCollatorWithFlattening
 
 import torch_composition as tc
 from torch_composition.transformers import RiskTrainer
 
-LR = 0.1
 pytestmark = pytest.mark.filterwarnings("error:::torch_composition")
-
-
-def language_model(dropout=0.0):
-    torch.manual_seed(0)
-    rates = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], dropout)
-    sizes = {"vocab_size": 11, "n_embd": 8, "n_layer": 1, "n_head": 2, "n_positions": 6}
-    return GPT2LMHeadModel(GPT2Config(**sizes, **rates, bos_token_id=0, eos_token_id=0)).double()
-
-
-def sequences(count=30):
-    """In batches of 4 and groups of 3, the last group has batches of 4 and 2."""
-    generator = torch.Generator().manual_seed(1)
-    tokens = torch.randint(11, (count, 6), generator=generator)
-    present = torch.arange(6) < torch.randint(2, 7, (count, 1), generator=generator)
-    present[1] = present[12:16] = False  # One row, and one whole micro-batch, are all padding.
-    return [
-        {"input_ids": row, "attention_mask": mask.long(), "labels": row.masked_fill(~mask, -100)}
-        for row, mask in zip(tokens, present, strict=True)
-    ]
-
-
-def sequence_losses(outputs, labels):
-    logits, targets = outputs.logits[:, :-1].transpose(1, 2), labels[:, 1:]
-    counts = (targets != -100).sum(1)
-    totals = F.cross_entropy(logits, targets, reduction="none").sum(1)
-    return tc.Sample(totals / counts.clamp(min=1), weights=counts > 0)
-
-
-def losses_of(model, rows):
-    batch = default_collate(rows)
-    labels = batch.pop("labels")
-    return sequence_losses(model(**batch), labels)
-
-
-class InOrder(RiskTrainer):
-    def _get_train_sampler(self, *_):
-        return SequentialSampler(self.train_dataset)
-
-
-def make(folder, model, risk, data, kind=InOrder, settings=(), **options):
-    defaults = {
-        **{"optim": "sgd", "learning_rate": LR, "lr_scheduler_type": "constant"},
-        **{"per_device_train_batch_size": 4, "gradient_accumulation_steps": 3},
-        **{"num_train_epochs": 2, "max_grad_norm": 0, "save_strategy": "no"},
-        **{"use_cpu": True, "disable_tqdm": True, "report_to": []},
-    }
-    arguments = TrainingArguments(str(folder), **{**defaults, **dict(settings)})
-    options.setdefault("sample_losses", sequence_losses)
-    return kind(model, arguments, train_dataset=data, risk=risk, **options)
-
-
-def cut(rows, size):
-    return [rows[start : start + size] for start in range(0, len(rows), size)]
-
-
-def assert_same(model, other, tolerance=1e-12):
-    torch.testing.assert_close(model.state_dict(), other.state_dict(), rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("risk", [tc.CVaR(None, 0.3), tc.MeanStd(), tc.EVaR(None, 0.3)], ids=str)
@@ -162,12 +116,12 @@ def test_a_run_resumes_bit_for_bit(step, tmp_path):
     assert torch.equal(whole[1], resumed[1])
 
 
-@pytest.mark.parametrize("size", [1, 4, 30])
-def test_eval_loss_is_the_risk_of_the_whole_set(size, tmp_path):
+@pytest.mark.parametrize(("size", "objects"), [(1, False), (4, False), (30, False), (29, True)])
+def test_eval_loss_is_the_risk_of_the_whole_set(size, objects, tmp_path):
     data, model = sequences(), language_model()
     sample = losses_of(model, data)
     worst = sample.values[sample.weights].topk(5).values.mean().item()  # Of 25 rows with targets.
-    settings = {"per_device_eval_batch_size": size}
+    settings = {"per_device_eval_batch_size": size, "eval_use_gather_object": objects}
     trainer = make(tmp_path, model, tc.CVaR(tail_fraction=0.2), data, settings=settings)
     assert trainer.evaluate(data)["eval_loss"] == pytest.approx(worst, rel=1e-10)
     found = trainer.predict(data)
@@ -202,6 +156,12 @@ def test_evaluating_does_not_change_training(tmp_path):
         ({"sample_losses": lambda outputs, labels: outputs.logits.flatten()}, "for 4 rows"),
         ({"compute_loss_func": print}, "no effect"),
         ({"settings": {"label_smoothing_factor": 0.1}}, "no effect"),
+        ({"risk": torch.mean}, "must be a Formula"),
+        ({"risk": tc.WorstGroup(num_groups=2)}, "keys=group"),
+        ({"sample_losses": lambda outputs, labels, domain: domain}, "no 'domain'"),
+        ({"settings": {"optim": "adalomo"}}, "optim='adalomo'"),
+        ({"settings": {"optim": "galore_adamw_layerwise"}}, "optim='galore_adamw_layerwise'"),
+        ({"data_collator": DataCollatorWithFlattening(return_position_ids=False)}, "position_ids"),
         ({"settings": {"label_names": []}}, "names no labels"),
         ({"settings": {"label_names": ["scores"]}}, "no 'scores'"),
     ],
@@ -209,6 +169,97 @@ def test_evaluating_does_not_change_training(tmp_path):
 def test_bad_input_is_refused(options, message, tmp_path):
     with pytest.raises((TypeError, ValueError), match=message):
         make(tmp_path, language_model(), data=sequences(), **{"risk": tc.CVaR(), **options}).train()
+
+
+@pytest.fixture(scope="module")
+def plain_run(tmp_path_factory):
+    model = language_model()
+    make(tmp_path_factory.mktemp("plain"), model, tc.MeanStd(), sequences()).train()
+    return model
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"activation_checkpointing": True},
+        {"average_tokens_across_devices": False},
+        {"accelerator_config": {"split_batches": True, "even_batches": False}},
+        {"accelerator_config": {"dispatch_batches": True}},
+        {
+            "gradient_accumulation_steps": 1,
+            "accelerator_config": {"gradient_accumulation_kwargs": {"num_steps": 3}},
+        },
+    ],
+    ids=str,
+)
+def test_a_setting_that_should_change_nothing_does_not(settings, plain_run, tmp_path):
+    model = language_model()
+    make(tmp_path, model, tc.MeanStd(), sequences(), settings=settings).train()
+    assert_same(model, plain_run)
+
+
+def test_each_model_from_model_init_starts_afresh(plain_run, tmp_path):
+    trainer = make(tmp_path, None, tc.MeanStd(), sequences(), model_init=lambda: language_model())
+    trainer.train()
+    trainer.train()
+    assert_same(trainer.model, plain_run)
+
+
+def test_a_step_that_runs_out_of_memory_leaves_no_trace(plain_run, tmp_path):
+    sizes = []
+
+    def losses(outputs, labels):
+        sizes.append(len(labels))
+        if sizes == [5, 5]:
+            raise RuntimeError("CUDA out of memory.")
+        return sequence_losses(outputs, labels)
+
+    model, settings = language_model(), {"auto_find_batch_size": True}
+    settings["per_device_train_batch_size"] = 5
+    make(
+        tmp_path, model, tc.MeanStd(), sequences(), settings=settings, sample_losses=losses
+    ).train()
+    assert_same(model, plain_run)
+
+
+def test_a_subclass_that_asks_for_the_outputs_gets_the_same_loss(plain_run, tmp_path):
+    class Logging(InOrder):
+        def compute_loss(self, model, inputs, num_items_in_batch):
+            return super().compute_loss(model, inputs, True, num_items_in_batch)[0]
+
+    model = language_model()
+    make(tmp_path, model, tc.MeanStd(), sequences(), Logging).train()
+    assert_same(model, plain_run)
+
+
+def test_the_model_is_not_told_to_skip_its_logits(tmp_path):
+    data = [{"input": x, "labels": 0} for x in torch.randn(4, 3)]
+    model, settings = torch.nn.Linear(3, 1), {"label_names": ["labels"], "use_liger_kernel": True}
+    options = {"settings": settings, "sample_losses": lambda outputs, labels: outputs}
+    found = make(tmp_path, model, tc.CVaR(None, 0.25), data, **options).evaluate(data)
+    assert found["eval_loss"] == pytest.approx(model(default_collate(data)["input"]).max().item())
+
+
+@pytest.mark.parametrize(
+    ("strategy", "micro_batches", "warns"),
+    [
+        ("random", 4, False),
+        ("batch_rebalance", 1, False),
+        ("batch_rebalance", 4, True),
+        ("group_by_length", 1, True),
+        ("sequential", 1, True),
+    ],
+)
+def test_an_order_of_the_rows_trains_the_tail_or_warns(strategy, micro_batches, warns, tmp_path):
+    lengths = torch.arange(1, 257)  # The longer a row, the greater its loss.
+    settings = {"train_sampling_strategy": strategy, "gradient_accumulation_steps": micro_batches}
+    settings |= {"per_device_train_batch_size": 32, "num_train_epochs": 4}
+    with pytest.warns(match=f"'{strategy}'") if warns else nullcontext() as said:
+        found = row_weights(tmp_path, tc.CVaR(None, 0.25), lengths, lengths.tolist(), settings)
+    if warns:
+        assert sum(strategy in str(each.message) for each in said) == 1
+    else:
+        assert found[-64:].sum() > 0.8 * found.sum()
 
 
 def test_the_extra_is_optional(monkeypatch):
