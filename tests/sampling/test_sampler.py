@@ -274,16 +274,16 @@ def test_a_loop_may_rework_its_batches(change):
     wanted = 1 / (0.2 + 0.8 * SIZE * exact_slopes("EntropicRisk"))
     for number, batch in enumerate(list(run.sampler)):
         index = torch.tensor(batch)
-        parts = {
+        pieces = {
             "split": index.split(10),
             "sort": [index.sort().values],
             "filter": [index[index % 2 == 0]],
             "skip": [index][: number % 2],
             "repeat": [index, index],
         }
-        for part in parts[change]:
-            assert_same(run.sampler.importance(part).double(), wanted[part], 1e-5)
-            run.step(RETURNS[part], index=part)
+        for piece in pieces[change]:
+            assert_same(run.sampler.importance(piece).double(), wanted[piece], 1e-5)
+            run.step(RETURNS[piece], index=piece)
 
 
 def test_eval_mode_weights_a_drawn_batch_and_takes_any_other_as_it_is():

@@ -1,7 +1,5 @@
 """One pass of a loader over the stream of batches."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Iterator
 
 from .stream import Stream
@@ -20,7 +18,6 @@ class Epoch(Iterator[list[int]]):
 
     def __next__(self) -> list[int]:
         if self.left is None:
-            _warn_if_overfitting()
             self.stream.start_pass()
         left = self._left()
         if not left:
@@ -48,17 +45,3 @@ class Epoch(Iterator[list[int]]):
         if self.left is not None:
             return self.left
         return range(self.stream.next_batch, self.stream.next_batch + self.length)
-
-
-def _warn_if_overfitting() -> None:
-    """Lightning tells a batch sampler nothing, so its Trainer is looked for among the callers."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        in_fit = frame.f_code.co_qualname == "Trainer.fit"
-        if in_fit and getattr(frame.f_locals.get("self"), "overfit_batches", 0):
-            return warnings.warn(
-                "Trainer(overfit_batches=) needs the same batches in every epoch, but RiskSampler "
-                "draws new ones. To overfit, use a plain DataLoader, and build no RiskSampler.",
-                stacklevel=1,  # One place, so that Python shows it once.
-            )
-        frame = frame.f_back

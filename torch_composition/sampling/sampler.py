@@ -1,6 +1,8 @@
 """Importance sampling for a risk."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -64,6 +66,7 @@ class RiskSampler(Sampler[list[int]]):
     """
 
     _last_given: Any = None  # The object that the last training call had as its index.
+    _warned = False
 
     def __init__(
         self,
@@ -98,6 +101,13 @@ class RiskSampler(Sampler[list[int]]):
 
     def __iter__(self) -> Iterator[list[int]]:
         """One pass. It starts with any batches that the last one drew and the loop left unused."""
+        if not self._warned and _lightning_overfits():
+            self._warned = True
+            warnings.warn(
+                "Trainer(overfit_batches=) needs the same batches in every epoch, but RiskSampler "
+                "draws new ones. To overfit, use a plain DataLoader, and build no RiskSampler.",
+                stacklevel=2,
+            )
         return Epoch(self._stream, len(self), self._hand_out)
 
     def score(self, batches: Iterable[Any]) -> None:
@@ -238,6 +248,14 @@ class RiskSampler(Sampler[list[int]]):
 
     def _load(self, state: dict[str, Any]) -> None:
         self._stream.load_state_dict(state)
+
+
+def _lightning_overfits() -> bool:
+    """Lightning tells a batch sampler nothing, so its Trainer is looked for among the callers."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_qualname != "Trainer.fit":
+        frame = frame.f_back
+    return frame is not None and bool(getattr(frame.f_locals.get("self"), "overfit_batches", 0))
 
 
 def _vector(index: Any) -> Tensor:

@@ -1,0 +1,49 @@
+"""The ways to give WorstGroup its groups."""
+
+import functools
+
+import pytest
+import torch
+
+import torch_composition as tc
+
+X, TARGET, GROUP = torch.tensor([2.0, 4.0, 6.0]), torch.ones(3), torch.tensor([0, 1, 1])
+
+
+def errors(x, target):
+    return x - target
+
+
+def keyed(x, target, group):
+    return tc.Sample(x - target, keys=group)
+
+
+@functools.wraps(errors)
+def with_its_target(*args):
+    return errors(*args, TARGET)
+
+
+@pytest.mark.parametrize(
+    ("loss_fn", "args", "kwargs"),
+    [
+        (None, [X - TARGET, GROUP], {}),
+        (None, [keyed(X, TARGET, GROUP)], {}),
+        (None, [keyed(X, TARGET, GROUP.bool())], {}),
+        (errors, [X, TARGET, GROUP], {}),
+        (errors, [X, TARGET], {"group": GROUP}),
+        (errors, [X, GROUP], {"target": TARGET}),
+        (torch.sub, [X, TARGET, GROUP], {}),
+        (with_its_target, [X, GROUP], {}),
+        (keyed, [X, TARGET, GROUP], {}),
+        (keyed, [X, TARGET], {"group": GROUP}),
+    ],
+)
+def test_each_way_gives_the_worst_groups_mean(loss_fn, args, kwargs):
+    assert tc.WorstGroup(loss_fn, num_groups=2, temperature=0).eval()(*args, **kwargs) == 4
+
+
+def test_groups_that_are_missing_or_given_twice_are_refused():
+    with pytest.raises(TypeError, match="group is missing"):
+        tc.WorstGroup(errors, num_groups=2).eval()(X, TARGET)
+    with pytest.raises(TypeError, match="given twice"):
+        tc.WorstGroup(num_groups=2).eval()(keyed(X, TARGET, GROUP), GROUP)
