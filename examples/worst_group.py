@@ -49,7 +49,7 @@ def fine_tune(method: str, lr: float, table: pd.DataFrame, args: Any) -> Callabl
     )
     model.get_input_embeddings().requires_grad_(False)  # Their update would take half the time.
 
-    def rows(split: str) -> list[dict[str, Any]]:
+    def rows(split: str) -> Any:
         chosen = table[table.split == split]
         tokens = tokenizer(list(chosen.text), truncation=True, max_length=args.max_tokens)
         columns = zip(tokens.input_ids, chosen.label.cat.codes, chosen.group.cat.codes, strict=True)
@@ -91,7 +91,7 @@ def fine_tune(method: str, lr: float, table: pd.DataFrame, args: Any) -> Callabl
         trainer.train()
 
     def group_losses(split: str) -> pd.Series:
-        output = trainer.predict(rows(split))
+        output: Any = trainer.predict(rows(split))
         logits, labels = torch.tensor(output.predictions), torch.tensor(output.label_ids[0])
         losses = F.cross_entropy(logits, labels, reduction="none").nan_to_num(math.inf)
         return pd.Series(losses.numpy()).groupby(table.group[table.split == split].array).mean()

@@ -2,12 +2,10 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers.utils import ModelOutput
 
 from .rows import tensors_in
 
@@ -28,7 +26,9 @@ def run(model: nn.Module, bare: Any, batch: Mapping[str, Any], label_names: Sequ
         return model(**inputs)
     outputs = model(**{**inputs, "labels": batch["labels"]})
     # Without the model's loss, outputs[0] is the logits, as for any other model.
-    return replace(outputs, loss=None) if isinstance(outputs, ModelOutput) else outputs[1:]
+    if isinstance(outputs, tuple):
+        return outputs[1:]
+    return type(outputs)(**{name: value for name, value in outputs.items() if name != "loss"})
 
 
 def auxiliary_coefficients(bare: Any, outputs: Any, arguments: Any) -> dict[str, float]:
