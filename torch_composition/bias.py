@@ -116,7 +116,11 @@ def minibatch_bias(
 
         source = exact.Source(draw, lambda pairs: (Call(*pair) for pair in pairs), given)
         value = exact.value(objective._reduce, source, objective._inspect)
-        inputs = leaves([value]) if params is None else [p for p in params if p.requires_grad]
+        if params is None:
+            # A leaf that the objective makes in order to differentiate in it is new in each call.
+            lasting = _reached(objective, data, total, len(given))
+            params = [leaf for leaf in leaves([value]) if leaf in lasting]
+        inputs = [p for p in params if p.requires_grad]
         if not inputs:
             raise ValueError(
                 "objective reaches no parameter that needs a gradient. Give it a function that "
@@ -154,12 +158,21 @@ def _joined(batches: list[tuple[Any, ...]]) -> tuple[tuple[Any, ...], int]:
     return data, lengths.pop()
 
 
+def _reached(objective: CompositionalObjective, data: Any, total: int, parts: int) -> set[Tensor]:
+    indices = torch.arange(total).tensor_split(min(parts, total))
+    return {leaf for index in indices for leaf in leaves([_batch_value(objective, data, index)])}
+
+
+def _batch_value(objective: CompositionalObjective, data: Any, index: Tensor) -> Tensor:
+    call = Call(*tree_map(lambda column: column[index], data))
+    return objective._batch_value(objective._draw(call))
+
+
 def _epoch_mean(
     objective: CompositionalObjective, data: tuple[Any, ...], order: Tensor, inputs: list[Tensor]
 ) -> Tensor:
     def measure(index: Tensor) -> Tensor:
-        sample = objective._draw(Call(*tree_map(lambda column: column[index], data)))
-        return _measure(objective._batch_value(sample), inputs)
+        return _measure(_batch_value(objective, data, index), inputs)
 
     return sum(map(measure, order[1:]), measure(order[0])) / len(order)
 

@@ -215,7 +215,7 @@ def test_a_quantile_settles_on_the_true_one():
     for beta in ("auto", 0.01):
         x, objective = (
             torch.zeros((), requires_grad=True),
-            tc.Formula(lambda E, v: E.quantile(v, levels).sum() + v.mean()),
+            tc.Formula(lambda E, v: E.quantile(v, levels).sum() + E.batch_mean(v)),
         )
         optimizer, found = tc.SCGD([x], objective, 0.0, beta), []
         for batch in torch.empty(1500, 8).exponential_():

@@ -98,6 +98,7 @@ def value(reduce: Reduce, source: Source, inspect: Callable[[Any], None]) -> Ten
     if result is not None:
         if not E.alone:
             inspect(source.first)
+            inspect(source.last)  # In case the first has only one row.
         return result
     # The value uses a batch beside its statistics, so the best that can be done is to average it.
     found, sizes = [], []
@@ -108,6 +109,7 @@ def value(reduce: Reduce, source: Source, inspect: Callable[[Any], None]) -> Ten
         first_two += [drawn][: 2 - len(first_two)]
     values = torch.stack(found)
     if (values == values[0]).all() or not values.isfinite().all():
+        inspect(source.first)
         return values[values.isfinite().int().argmin()]
     shares = values.new_tensor(sizes, dtype=widest_float(values))
     both = joining.blended(first_two)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.autograd import GradOnDemand
 from .._core.sample import Call
 from ..reductions.expectation import Expectation
-from . import probe
+from . import passes, probe
 from .base import CompositionalObjective
 from .chain import scalar
 
@@ -33,6 +35,8 @@ class Formula(CompositionalObjective):
 
     _doubts_repeats = True
     _inspected = False
+    _lone: Call | None = None  # A batch of one row, which the probe joins with the next.
+    _differentiates = False  # Whether it takes derivatives of its own, and so always needs grad.
 
     def __init__(self, formula: Callable[..., Tensor] | None = None) -> None:
         super().__init__()
@@ -58,8 +62,21 @@ class Formula(CompositionalObjective):
 
     def _inspect(self, call: Call) -> None:
         if not self._inspected:
-            self._inspected = probe.inspect(self._reduce, call)
+            self._lone = probe.inspect(self._reduce, call, self._lone)
+            self._inspected = self._lone is None
+
+    def _batch_value(self, drawn: Call) -> Tensor:
+        if torch.is_grad_enabled():
+            return super()._batch_value(drawn)
+        value = (attempt := GradOnDemand(super()._batch_value))(drawn)
+        if attempt.needs_grad:
+            self._differentiates = True
+        return value.detach()
 
     def _reduce(self, E: Expectation, drawn: Call) -> Tensor:
         # It runs the model, so unlike a later stage it stays open to torch.compile.
-        return scalar(self.reduce_sample(E, drawn), "formula")
+        with torch.set_grad_enabled(self._differentiates or torch.is_grad_enabled()):
+            value = scalar(self.reduce_sample(E, drawn), "formula")
+        if E._tell_reused is not None:
+            E._tell_reused(passes.reused(self._reduce, drawn))
+        return value

@@ -1,5 +1,7 @@
 """The ``E`` of ``evaluate``: it answers with what is known, and sums up the rest."""
 
+import math
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -8,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._core import checks, private
+from .._core import checks, isolation, private
 from .._core.autograd import GradOnDemand
 from .._core.device import widest_float
 from ..reductions.base import Reduction, Rows, Statistic
@@ -56,19 +58,30 @@ class Pass(Expectation):
         self.known: dict[int, Statistic] = {}
         self.sums: dict[int, _Sums] = {}
         self.waiting: set[int] = set()  # Those that use an unknown statistic.
+        self.used: set[int] = set()  # The statistics that they have waited for.
+        self.reach = math.inf  # How many reductions every batch of this pass has got to.
         # An unknown statistic has one stand-in for all batches, so that the value should not vary.
         self.stand_ins: dict[int, Any] = {}
         self.names: list[str] | None = None
         self.size, self.per_sample = 1, False
+        self.differentiated = False  # Whether the formula has taken a derivative of an answer.
         self.reduce, self.attempt, self.learning = reduce, GradOnDemand(self._attempt), False
 
     def run(self, drawn: Any, alone: bool = False) -> Tensor:
         """With ``alone``, this batch is all the data, so each reduction is known at once."""
         self.alone, self.learning = alone, torch.is_grad_enabled()
-        value = self.attempt(drawn)
-        if self.names is not None and len(self.seen) < len(self.names):
-            raise changed_sequence(len(self.seen), "missing", self.names[len(self.seen)])
-        self.names = [reduction.name for reduction, _ in self.seen]
+        try:
+            value = self.attempt(drawn)
+        except (torch.linalg.LinAlgError, ValueError):
+            if all(position in self.known for position in range(len(self.seen))):
+                raise
+            # A stand-in may be singular where the statistic is not. The rest waits for that.
+            self.waiting.add(len(self.seen))
+            self.reach, value = min(self.reach, len(self.seen)), torch.tensor(math.nan)
+        else:
+            if self.names is not None and len(self.seen) < len(self.names):
+                raise changed_sequence(len(self.seen), "missing", self.names[len(self.seen)])
+            self.names = [reduction.name for reduction, _ in self.seen]
         for position, (reduction, rows) in enumerate(self.seen):
             if position not in self.known and position not in self.waiting:
                 self.sums.setdefault(position, _Sums(reduction, rows.values.dtype)).add(rows)
@@ -76,7 +89,9 @@ class Pass(Expectation):
 
     def learn(self) -> bool:
         """End a pass, and say whether every statistic is known."""
-        self.known |= {k: s.statistic() for k, s in self.sums.items() if k not in self.waiting}
+        whole = [k for k in self.sums if k < self.reach and k not in self.waiting]
+        self.known |= {k: self.sums[k].statistic() for k in whole}
+        self.reach = math.inf
         done, self.sums, self.waiting, self.stand_ins = not self.waiting, {}, set(), {}
         return done
 
@@ -99,8 +114,9 @@ class Pass(Expectation):
             raise changed_sequence(position, reduction.name, (*self.names, "absent")[position])
         self.size = self.size if position else len(rows.values)
         self.per_sample |= bool(reduction.num_keys)
-        if position not in self.known and self.provisional.reaches(rows):
+        if position not in self.known and (sources := self.provisional.sources(rows)):
             self.waiting.add(position)
+            self.used |= sources
         # A copy, as it is summed up only once the formula has returned.
         kept = tree_map_only(Tensor, lambda t: (t if self.learning else t.detach()).clone(), rows)
         self.seen.append((reduction, kept))
@@ -114,22 +130,31 @@ class Pass(Expectation):
                 escaped = self.provisional.escaped  # What the reduction reads goes no further.
                 self.stand_ins[position] = super()._reduce(reduction, kept)
                 self.provisional.escaped = escaped
-            stand_in = self.stand_ins[position]
+            stand_in, marks = self.stand_ins[position], frozenset([position])
             found = tree_map_only(
-                Tensor, lambda t: self.provisional.mark(t.detach().clone()), stand_in
+                Tensor, lambda t: self.provisional.mark(t.detach().clone(), marks), stand_in
             )
         if self.learning or not rows.values.requires_grad:
             return found
-        return _with_slope(found, super()._reduce(reduction, rows))
+        return self._with_slope(found, super()._reduce(reduction, rows))
+
+    def _with_slope(self, found: Any, own: Any) -> Any:
+        """A formula that differentiates in its inputs may do so through a reduction."""
+        if isinstance(found, tuple):
+            return tuple(map(self._with_slope, found, own))
+        if own.requires_grad:
+            own.register_hook(lambda _: setattr(self, "differentiated", True))
+        return found + (own - own.detach()).nan_to_num(0)
 
     def _weights(self, weights: Any, values: Tensor, leading: int) -> Tensor:
-        if isinstance(weights, Tensor) and self.provisional.reaches([weights]):
+        if isinstance(weights, Tensor) and self.provisional.sources([weights]):
             weights = weights.float().nan_to_num().clamp(min=0)  # A stand-in may give anything.
         return checks.weights(weights, values, leading)
 
 
-def _with_slope(found: Any, own: Any) -> Any:
-    """A formula that differentiates in its inputs may do so through a reduction."""
-    if isinstance(found, tuple):
-        return tuple(map(_with_slope, found, own))
-    return found + (own - own.detach()).nan_to_num(0)
+@torch.compiler.disable
+def reused(reduce: Reduce, drawn: Any) -> set[int]:
+    """The reductions that a later one uses, found by a run of its own that needs no graph."""
+    with torch.no_grad(), isolation.isolated(), warnings.catch_warnings(action="ignore"):
+        (E := Pass(reduce)).run(drawn)
+    return E.used

@@ -1,13 +1,13 @@
 """Follows which tensors were computed from a statistic that is not known yet.
 
 Autograd can't tell, as it loses sight of a value that is detached or compared. So every operation
-passes a mark from the memory that it reads to the memory that it writes.
+passes marks, the positions of reductions, from the memory that it reads to that which it writes.
 """
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -28,29 +28,31 @@ READS = {
     "new_tensor",
 }
 
+Marks = frozenset[int]
+
 
 class Provisional:
     def __init__(self) -> None:
-        self.marked: WeakSet[torch.UntypedStorage] = WeakSet()
-        # A marked value has gone where it can't be followed, so anything later may depend on it.
-        self.escaped = False
+        self.marked: WeakKeyDictionary[torch.UntypedStorage, Marks] = WeakKeyDictionary()
+        # These have gone where they can't be followed, so anything later may depend on them.
+        self.escaped: Marks = frozenset()
 
     @contextmanager
     def following(self) -> Iterator[None]:
         with _Reads(self), _Operations(self):
             yield
 
-    def mark(self, tensor: Tensor) -> Tensor:
+    def mark(self, tensor: Tensor, marks: Marks) -> Tensor:
         if (storage := _storage(tensor)) is None:
-            self.escaped = True
+            self.escaped |= marks
         else:
-            self.marked.add(storage)
+            self.marked[storage] = marks | self.marked.get(storage, marks)
         return tensor
 
-    def reaches(self, tensors: Iterable[Any]) -> bool:
-        if self.escaped or not self.marked:
-            return self.escaped
-        return any(isinstance(t, Tensor) and _storage(t) in self.marked for t in tensors)
+    def sources(self, tensors: Iterable[Any]) -> Marks:
+        """The unknown statistics on which ``tensors`` may depend."""
+        storages = (_storage(t) for t in tensors if self.marked and isinstance(t, Tensor))
+        return self.escaped.union(*(self.marked.get(s, ()) for s in storages if s is not None))
 
 
 def _storage(tensor: Tensor) -> torch.UntypedStorage | None:
@@ -69,12 +71,13 @@ class _Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         owner, result = self.owner, func(*args, **kwargs or {})
-        if owner.marked and not owner.escaped and owner.reaches(tree_leaves((args, kwargs))):
+        if owner.marked and (marks := owner.sources(tree_leaves((args, kwargs))) - owner.escaped):
             written = [each for each in tree_leaves(result) if isinstance(each, Tensor)]
             # With no tensor to show for it, it gave a number, or wrote into a list's tensors.
-            owner.escaped = not written and not func.__name__.startswith("_assert")
+            if not (written or func.__name__.startswith("_assert")):
+                owner.escaped |= marks
             for tensor in written:
-                owner.mark(tensor)
+                owner.mark(tensor, marks)
         return result
 
 
@@ -85,5 +88,5 @@ class _Reads(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") in READS:
-            self.owner.escaped = self.owner.reaches(tree_leaves((args, kwargs)))
+            self.owner.escaped = self.owner.sources(tree_leaves((args, kwargs)))
         return func(*args, **kwargs or {})

@@ -1,6 +1,6 @@
 """``E``, from which a formula takes its reductions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -41,6 +41,8 @@ class Expectation:
 
     mode: Literal["train", "batch", "exact"] = "batch"
     _open = True
+    # Set if E can't see for itself which reductions a later one uses, and must be told.
+    _tell_reused: Callable[[set[int]], None] | None = None
 
     @torch.compiler.disable
     def mean(self, values: Tensor, weights: Tensor | None = None, *, dim: Dims = 0) -> Tensor:

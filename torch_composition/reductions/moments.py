@@ -33,14 +33,17 @@ class Moments(NamedTuple):
         return type(self)(first, second, self.kind)
 
     def pool(self, ranks: Ranks, *others: Self) -> tuple[list[Self], Any]:
-        firsts, _ = self.first.pool(ranks, *(other.first for other in others))
-        about_all = []
-        for (own, second, kind), first in zip((self, *others), firsts, strict=True):
-            gap = own.mean - first.mean
+        centres, about_all = [], []
+        for own, second, kind in (self, *others):
+            # A sum over the ranks would round, and a constant column would seem to vary.
+            weight = per_row(own.mean.new_zeros(()) + own.weight, own.mean).expand_as(own.mean)
+            origin, _, offset = _shifted(*ranks.gather([own.mean[None], weight[None]], 1))
+            centres.append(origin + offset.mean)
+            gap = own.mean - centres[-1]
             about_all.append(own._replace(mean=kind.add_product(second.clone(), gap, gap)))
-        seconds, rank_weight = about_all[0].pool(ranks, *about_all[1:])
-        pairs = zip(firsts, seconds, strict=True)
-        return [type(self)(first, second.mean, self.kind) for first, second in pairs], rank_weight
+        pooled, rank_weight = about_all[0].pool(ranks, *about_all[1:])
+        pairs = zip(pooled, centres, strict=True)
+        return [type(self)(p._replace(mean=c), p.mean, self.kind) for p, c in pairs], rank_weight
 
     def signal(self) -> Tensor:
         return self.first._replace(mean=self.second).signal()
@@ -52,15 +55,9 @@ class Variance(Reduction):
     name = "var"
 
     def summarize(self, rows: Rows) -> Moments:
-        values, weights, _ = rows
-        # Measured from one of its own samples, a column keeps its digits, and a constant one is 0.
-        origin = values.detach()[:1].sum(0)
-        if weights is not None and values.shape[0]:
-            heaviest = per_row(weights.argmax(0, keepdim=True), values)
-            origin = values.detach().gather(0, heaviest.expand_as(values[:1]))[0]
-        offset = Average.of(values := values - origin, weights)
+        origin, values, offset = _shifted(rows.values, rows.weights)
         first = offset._replace(mean=origin.to(widest_float(values)) + offset.mean)
-        return Moments(first, self._second(values - offset.mean, weights), self)
+        return Moments(first, self._second(values - offset.mean, rows.weights), self)
 
     def exact(self, summary: Moments) -> Statistic:
         return {"y": summary.second, "mean": summary.first.mean}
@@ -108,9 +105,13 @@ class Covariance(Variance):
 
     def surrogate(self, rows: Rows, summary: Moments, entries: Statistic) -> Tensor:
         centred, weights = _centred(rows.values, entries["mean"]), rows.weights
-        shares: Any = inverse_weight(entries) if "total" in entries else 1 / centred.shape[0]
-        shares = shares if weights is None else (weights * shares).to(centred.dtype)[:, None]
-        product = _Product.apply(centred[:, self.left] * shares, centred[:, self.right])
+        shares = centred.new_full((), 1 / max(centred.shape[0], 1))
+        shares = inverse_weight(entries).to(centred.dtype) if "total" in entries else shares
+        shares = shares if weights is None else (weights * shares)[:, None]
+        if self.left == self.right:
+            product = _Gram.apply(centred, shares)
+        else:
+            product = _Product.apply(centred[:, self.left] * shares, centred[:, self.right])
         if weights is not None and weights.requires_grad:
             return product - entries["y"] * shares.sum()
         return product
@@ -125,7 +126,7 @@ class Covariance(Variance):
 
     def _corrected(self, y: Tensor, here: Tensor, there: Tensor, rate: Rate) -> Tensor:
         moved = here.sub_(there).add_(y)
-        if self.left.stop is None:
+        if self.left == self.right:
             moved.diagonal().clamp_(min=0)
         return moved
 
@@ -142,6 +143,35 @@ class _Product(torch.autograd.Function):
     def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor]:
         left, right = ctx.saved_tensors
         return _matmul(right, slope.T), _matmul(left, slope)
+
+
+class _Gram(torch.autograd.Function):
+    """``_Product`` of ``shares * rows`` with ``rows``. It is symmetric, which saves a product."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, shares: Tensor) -> Tensor:
+        ctx.save_for_backward(rows, shares)
+        return rows.new_empty(rows.shape[1], rows.shape[1])
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor | None]:
+        rows, shares = ctx.saved_tensors
+        # On a CPU, a copy transposes in blocks, three times as fast as the sum would.
+        pulled = _matmul(rows, slope.T.clone(memory_format=torch.contiguous_format).add_(slope))
+        in_shares = (pulled * rows).sum(1, keepdim=True) / 2 if ctx.needs_input_grad[1] else None
+        return pulled * shares, in_shares
+
+
+def _shifted(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Average]:
+    """One of each column's own values, the column as measured from it, and the mean of that.
+
+    So a column keeps its digits, and a constant one is exactly 0.
+    """
+    origin = values.detach()[:1].sum(0)
+    if weights is not None and values.shape[0]:
+        most, heaviest = (per_row(t, values) for t in weights.max(0, keepdim=True))
+        origin = (values.detach().gather(0, heaviest.expand_as(values[:1])) * (most > 0))[0]
+    return origin, (values := values - origin), Average.of(values, weights)
 
 
 def _centred(values: Tensor, mean: Tensor) -> Tensor:
@@ -164,5 +194,8 @@ def root(variance: Tensor) -> Tensor:
 
 
 def inverse_root(variance: Tensor) -> Tensor:
-    constant = variance <= 0
+    """0 for a constant column."""
+    # The variance of a unit that has died decays until the gradient, about 1 / variance, would
+    # overflow. This floor leaves a factor of 10⁹ for a loss scale.
+    constant = variance <= torch.finfo(variance.dtype).tiny ** 0.75
     return ~constant / variance.masked_fill(constant, 1).sqrt()

@@ -32,7 +32,8 @@ def real_values(name: str, values: Any) -> Tensor:
 def checked_dims(name: str, dim: Any, weights: Any, values: Tensor) -> Sequence[int]:
     if weights is None and type(dim) is int and not dim:
         return (0,)
-    if isinstance(weights, (int, tuple)):
+    listed_ints = isinstance(weights, list) and all(type(each) is int for each in weights)
+    if listed_ints or isinstance(weights, (int, tuple)):
         raise TypeError(
             f"E.{name} got {weights!r} as weights, which must be a tensor. To name dimensions, "
             f"write dim={weights!r}, which E.mean, E.logmeanexp, E.var and E.std take."

@@ -66,7 +66,8 @@ def pass_on(
         summary = reduction.summarize(Rows(found, weights.to(found.dtype), rows.keys))
         summary = summary.pool(ranks)[0][0] if ranks.size > 1 else summary
     else:
-        count = own.summaries[0].count
+        # With weights the slope already counts by them, and the rows may be padding.
+        count = own.summaries[0].count if rows.weights is None else 1
         reduction, summary = MEAN, Average(found, count, shown * count)
     record.slopes[position, name] = Slope(reduction, found, shown, summary)
     used = _averaged([*record.follows, record], (position, name), state.get(name, {}))[0].used

@@ -33,9 +33,8 @@ class Tracking(Expectation):
     ) -> None:
         self.states, self.record, self.ranks, self.reused = states, record, ranks, reused
         self.others: list[Any] = []  # The summaries at a second point.
-        self.handed: dict[
-            int, tuple[Any, Rows]
-        ] = {}  # The node that each answer got, and its rows.
+        self.handed: dict[int, tuple[Any, Rows]] = {}  # Each answer's node, and its rows.
+        self.shared, self.told = False, set[int]()
         self.doubts: set[str] = set()
         self.pooling, self.rank_weight = ranks.size > 1, None
         self.replay = Replay(record)
@@ -57,20 +56,26 @@ class Tracking(Expectation):
         if self.reused is None:
             inputs = [tensor for _, rows in handed.values() for tensor in rows[:2]]
             nodes = set(graph(inputs)) if len(handed) > 1 else set()
-            self.reused = {position for position, (node, _) in handed.items() if node in nodes}
+            self.reused = self.told | {k for k, (node, _) in handed.items() if node in nodes}
+        self.shared = shared
         record.differs_by_rank = self.pooling and (
             uses_batch or any(each.reduction.num_keys for each in record.levels)
         )
-        for position, (node, (_, weights, keys)) in handed.items():
-            averaged = shared and position in self.reused
-            if averaged or (self.pooling and (record.differs_by_rank or position in self.reused)):
-                rows = Rows(None, None if weights is None else weights.detach(), keys)  # type: ignore[arg-type]
-                state = (
-                    self.state(position, record.levels[position].reduction) if averaged else None
-                )
-                hook = partial(slopes.pass_on, record, position, rows, state, self.ranks)
-                node.register_prehook(hook)
+        for position, (node, rows) in handed.items():
+            self._hook(position, node, rows)
         return weighted(value, self.rank_weight) if record.differs_by_rank else value
+
+    def _hook(self, position: int, node: Any, rows: Rows) -> None:
+        """Have the slope in this reduction averaged over the steps or the ranks, if it must be."""
+        record, reused = self.record, position in (self.reused or ())
+        averaged = self.shared and reused
+        if averaged or (self.pooling and (record.differs_by_rank or reused)):
+            weights = None if rows.weights is None else rows.weights.detach()
+            rows = Rows(None, weights, rows.keys)  # type: ignore[arg-type]
+            state = self.state(position, record.levels[position].reduction) if averaged else None
+            node.register_prehook(
+                partial(slopes.pass_on, record, position, rows, state, self.ranks)
+            )
 
     def _reduce(self, reduction: Reduction, rows: Rows) -> Any:
         record, summary = self.record, reduction.summarize(rows)
@@ -85,7 +90,9 @@ class Tracking(Expectation):
         record, rank_weight, position = self.record, None, len(self.record.levels)
         state = self.state(position, reduction)
         summaries = [summary.detach(), *self.others[position : position + 1]]
-        self.replay.summaries.append(summaries[0])
+        self.replay.note(summaries[0])
+        if position and self.reused is None and self.replay.graphless:
+            self._tell_reused = self.told.update
         if self.pooling:
             summaries, rank_weight = summaries[0].pool(self.ranks, *summaries[1:])
             self.rank_weight = (
@@ -117,6 +124,8 @@ class Tracking(Expectation):
             self.handed[position] = result.grad_fn, rows
             if self.reused is None:
                 result.grad_fn.register_prehook(partial(_note_derivative, self.record, self.doubts))
+        elif position in self.replay.graphless:
+            self._hook(position, result.grad_fn, rows)
         return result
 
 

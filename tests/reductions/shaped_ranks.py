@@ -1,0 +1,70 @@
+"""The program of two gloo ranks on loopback, for test_shapes_on_ranks."""
+
+import datetime
+import gc
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from shaped import ESTIMATORS, STATISTICS, Tokens
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.checkpoint import checkpoint
+
+import torch_composition as tc
+
+STEPS = 3
+CASES = [(method, name) for method in ESTIMATORS[1:] for name in STATISTICS]
+
+
+def trained(method, name, sizes, **options):
+    """The ranks pad to different lengths."""
+    run = Tokens(method, name, pad=lambda x: 2 * dist.get_rank(), **options)
+    run.model = DistributedDataParallel(run.model)
+    return run.accumulate(STEPS, lambda index: [index.split(sizes)[dist.get_rank()]]).outcome()
+
+
+def extreme_data(dtype):
+    """Two constant columns, and one whose mean is a million times its spread."""
+    generator = torch.Generator().manual_seed(0)
+    noise, weights = torch.randn(12, generator=generator), torch.rand(12, generator=generator)
+    values = torch.tensor([0.1, 0.7, 1e6], dtype=dtype) + noise[:, None] * torch.eye(3)[2]
+    return values, weights.to(dtype)
+
+
+def extremes(dtype):
+    shift, found = torch.zeros((), dtype=dtype, requires_grad=True), []
+
+    def formula(E, v, w):
+        found[:] = E.var(v + shift, w), E.corr(v + shift, weights=w)
+        return found[1].sum()
+
+    objective = tc.Formula(formula)
+    optimizer = tc.SCGD([shift], objective, 0.0, 0.5)
+    for cut in (5, 3, 10):
+        optimizer.zero_grad()
+        own = (t.tensor_split([cut])[dist.get_rank()] for t in extreme_data(dtype))
+        objective(*own).backward()
+        optimizer.step()
+    return [each.detach() for each in found]
+
+
+def main(rank, folder):
+    gc.freeze()  # As in conftest.py.
+    warnings.simplefilter("error", UserWarning)
+    timeout = datetime.timedelta(seconds=120)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
+    found = {case: trained(*case, [4, 8]) for case in CASES}
+    found |= {dtype: extremes(dtype) for dtype in (torch.float32, torch.float64)}
+    found["empty"] = trained("SCGD", "cov", [0, 12])
+    for reentrant in (False, True):
+        wrap = partial(checkpoint, use_reentrant=reentrant)
+        found["checkpointed", reentrant] = trained("SCGD", "nested", [4, 8], wrap=wrap)
+    torch.save(found, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]))
