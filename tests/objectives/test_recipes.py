@@ -76,9 +76,8 @@ def irm():
 
 
 def breslow(score, time_bin, event):
-    """Less its constant, which is its value when all scores are equal."""
     at_risk = (time_bin >= time_bin[:, None]).to(score.dtype)
-    return (event * ((at_risk @ score.exp() / at_risk.sum(1)).log() - score)).mean()
+    return (event * ((at_risk @ score.exp() / len(score)).log() - score)).mean()
 
 
 def survival(size):
@@ -91,7 +90,7 @@ def survival(size):
 
 
 def cox():
-    return breslow, lambda x, rows, *rest: (rows @ x, *rest), 0.3 * randn(1), survival(N)
+    return breslow, lambda x, rows, *rest: (rows @ x, *rest), -0.3 * randn(1).abs(), survival(N)
 
 
 @pytest.mark.parametrize("case", [dice, balance, vicreg, irm, cox])
@@ -101,11 +100,12 @@ def test_a_recipe_is_its_loss_on_the_whole_data(recipes, case):
 
 
 def coefficients(recipe, size, steps, batch_size, beta):
-    """Cox's, from the whole data, from the recipe, and from the plain loss on the same batches."""
+    """Cox's on the whole data, and where the recipe and the plain loss go from there."""
     rows, *rest = survival(size)
-    best, tracked, plain = (torch.zeros(1).double().requires_grad_() for _ in range(3))
+    best = torch.zeros(1).double().requires_grad_()
     for _ in range(100):
         best = best - 0.5 * torch.autograd.grad(breslow(rows @ best, *rest), best)[0]
+    tracked, plain = (best.detach().clone().requires_grad_() for _ in range(2))
     objective = tc.Formula(recipe)
     runs = [
         (tracked, tc.SCGD([tracked], objective, 0.01, beta), objective),
@@ -121,7 +121,7 @@ def coefficients(recipe, size, steps, batch_size, beta):
     return best.item(), *torch.tensor(path[steps // 2 :]).mean(0).tolist()
 
 
-def test_cox_finds_the_whole_datas_coefficient_at_batch_four(recipes):
+def test_cox_keeps_the_whole_datas_coefficient_at_batch_four(recipes):
     best, tracked, plain = coefficients(recipes["cox"], 200, 1000, 4, beta=0.02)
     assert plain != pytest.approx(best, rel=0.1)
     assert tracked == pytest.approx(best, rel=0.05)

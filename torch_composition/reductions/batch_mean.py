@@ -20,7 +20,7 @@ class Tally(NamedTuple):
     filled: Any  # How many of its micro-batches had any weight.
 
     @property
-    def count(self) -> Any:  # type: ignore[override]
+    def count(self) -> Any:
         return self.average.count
 
     def detach(self) -> Self:

@@ -21,7 +21,7 @@ class Moments(NamedTuple):
     kind: "Variance"
 
     @property
-    def count(self) -> Any:  # type: ignore[override]
+    def count(self) -> Any:
         return self.first.count
 
     def detach(self) -> Self:
