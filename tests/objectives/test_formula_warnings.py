@@ -6,6 +6,8 @@ import warnings
 import pytest
 import torch
 import torch.nn.functional as F
+from registry import BY_NAME, Run
+from released import OBJECTIVES
 from torch import nn
 
 import torch_composition as tc
@@ -100,6 +102,12 @@ def test_a_correct_formula_gets_no_warning(name):
     assert name == "a random direction" or not said(CORRECT[name], 8, evaluate=True)
 
 
+@pytest.mark.parametrize("name", [name for name in OBJECTIVES if name != "FiniteSumObjective"])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_built_in_gets_no_warning(name):
+    assert Run(BY_NAME["SCGD-auto"], OBJECTIVES[name]).train(2).optimizer.estimate is not None
+
+
 @pytest.mark.parametrize("name", WRONG)
 @pytest.mark.parametrize("size", [2, 5, 64])
 def test_a_plain_batch_statistic_gets_one_warning_with_the_remedy(name, size):
@@ -122,6 +130,7 @@ def test_an_argument_need_not_be_a_batch():
         (lambda E, x, w: E.var(x @ w) + w.square().sum(), (x, w)),
         (lambda E, w, x: E.var(x @ w) + w.square().sum(), (2 * w, torch.randn(5, 3))),
         (lambda E, views: E.mean((views[0] - views[1]) @ w) ** 2, (torch.randn(2, 5, 3),)),
+        (lambda E, w: E.var(torch.randn(5, 3) @ w) + w.square().sum(), (2 * w,)),
         (lambda E, views: E.mean(views[1] @ w) ** 2, (torch.randn(2, 5, 3),)),
     ]:
         tc.SCGD([w], objective := tc.Formula(formula), 0.1)

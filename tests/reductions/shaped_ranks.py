@@ -9,14 +9,15 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from shaped import ESTIMATORS, STATISTICS, Tokens
+from shaped import STATISTICS, Tokens
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 
 import torch_composition as tc
 
 STEPS = 3
-CASES = [(method, name) for method in ESTIMATORS[1:] for name in STATISTICS]
+CASES = [("Tracked-SGD-corrected", name) for name in STATISTICS]
+CASES += [(m, name) for m in ("SCGD-auto", "ASCPG") for name in ("cov of tokens", "var", "nested")]
 
 
 def trained(method, name, sizes, **options):

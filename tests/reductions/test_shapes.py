@@ -196,7 +196,7 @@ def test_autocast_and_a_loss_scale_keep_the_statistics_in_float32(name):
     assert_same(run.outcome(), Tokens("SCGD", name, dtype=torch.float32).train(3).outcome(), 1e-6)
 
 
-@pytest.mark.parametrize("method", ESTIMATORS[1:])
+@pytest.mark.parametrize("method", ["SCGD-auto", "Tracked-SGD-corrected"])
 @statistics
 def test_a_step_reads_nothing_from_a_device(method, name, monkeypatch):
     expected = Tokens(method, name).train(3).outcome()

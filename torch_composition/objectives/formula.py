@@ -19,7 +19,8 @@ class Formula(CompositionalObjective):
     """Take your minibatch loss, write ``E.mean(v)`` for ``v.mean()``, and it trains without bias.
 
     It works with ``SCGD``, ``ASCGD``, ``ASCPG`` and ``Tracked``. ``optimizer.estimate`` has one
-    entry for each reduction.
+    entry for each reduction. Give each layer or data set a ``Formula`` of its own. The first call
+    is run a few more times without grad, to warn of any use of the batch other than through ``E``.
 
     Args:
         formula: Takes an ``Expectation`` and then the arguments of the call, runs the model, and

@@ -95,15 +95,15 @@ def _problem(run: Run, tensors: list[Tensor]) -> str | None:
     whole, first, last = run(list(range(size))), run([0] * size), run([other] * size)
     if whole.differentiated:  # That has a warning of its own.
         return None
-    longer = None if whole.random else run([0] * 2 * size)
+    longer = run([0] * 2 * size)  # This raises if the arguments' length is not a batch's.
     aligned = len(columns) == len(tensors)
     # With arguments of several lengths, the first is the batch only if some reduction agrees.
     if not (aligned or any((each.weight == size).all() for each in whole.sums)):
         return None
-    for each in (first, last, longer or last):
+    for each in (first, last, longer)[: 3 - whole.random]:  # More rows would draw other numbers.
         if not torch.allclose(each.value, whole.value, ROUNDING, 0, equal_nan=True):
             return "The formula's value depends on its batch other than through E."
-    if longer is None or not aligned:
+    if whole.random or not aligned:
         return None
     orders = [[0] * k + [other] * (size - k) for k in sorted({1, size // 2, size - 1})]
     # The signal that tells pairs apart is 2 × size times smaller, and must not drown in rounding.
