@@ -4,18 +4,20 @@ import argparse
 import statistics
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 try:
     import torch
+    from default_trials import shares
+    from default_trials.formulas import TASKS
     from default_trials.problems import PROBLEMS, Problem
-    from default_trials.runs import FULL_BATCH, LEARNT, PLAIN, train, tune
+    from default_trials.runs import FULL_BATCH, LEARNT, PLAIN, SEEDS, train, tune
 
     import torch_composition as tc
 except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
 BETAS = (0.003, 0.02, 0.1, 0.5)
-SEEDS = range(5)
 TARGETS = 1.05, 1.25, 1.5  # The median and the worst seed over plain; the gap over a fixed beta's.
 
 
@@ -32,12 +34,18 @@ def cell(ratio: float, target: float) -> str:
     return f"{ratio:.2f}" if ratio <= target else f"**{ratio:.3g}**"
 
 
+def compare_with_plain(problem: Problem) -> list[str]:
+    rung = tune(problem, PLAIN, -4)[1]
+    pairs = zip(finals(problem, "auto", rung), finals(problem, PLAIN, rung), strict=True)
+    ratios = [over(*pair) for pair in pairs]
+    return [cell(statistics.median(ratios), TARGETS[0]), cell(max(ratios), TARGETS[1])]
+
+
 def compare(problem: Problem) -> list[str]:
     rung = tune(problem, PLAIN, -4)[1]
-    plain, same_lr = finals(problem, PLAIN, rung), finals(problem, "auto", rung)
     _, fixed_rung, beta = min((*tune(problem, beta, rung), beta) for beta in BETAS)
     tuned = {
-        PLAIN: plain,
+        PLAIN: finals(problem, PLAIN, rung),
         "auto": finals(problem, "auto", tune(problem, "auto", rung)[1]),
         "fixed": finals(problem, beta, fixed_rung),
     }
@@ -45,10 +53,8 @@ def compare(problem: Problem) -> list[str]:
         tuned[LEARNT] = finals(problem, LEARNT, tune(problem, LEARNT, rung)[1])
     best = min(tune(problem, FULL_BATCH, -3)[0], *(min(each) for each in tuned.values()))
     gaps = {name: statistics.median(each) - best for name, each in tuned.items()}
-    ratios = [over(*pair) for pair in zip(same_lr, plain, strict=True)]
     return [
-        cell(statistics.median(ratios), TARGETS[0]),
-        cell(max(ratios), TARGETS[1]),
+        *compare_with_plain(problem),
         f"{cell(gaps['auto'] / gaps['fixed'], TARGETS[2])} ({beta})",
         *(f"{gaps['auto'] / gaps[name]:.2g}" if name in gaps else "" for name in (PLAIN, LEARNT)),
     ]
@@ -69,22 +75,31 @@ def compare_two_points(problem: Problem) -> list[str]:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", type=int, help="problems, from 1; by default, all")
-    parser.add_argument("--two-points", action="store_true", help="try the other two estimators")
+    table = parser.add_mutually_exclusive_group()
+    table.add_argument("--formulas", action="store_true", help="the formulas, in place of risks")
+    table.add_argument("--plain-only", action="store_true", help="only the first two columns")
+    table.add_argument("--two-points", action="store_true", help="try the other two estimators")
     arguments = parser.parse_args(argv)
-    if not set(arguments.rows) <= set(range(1, len(PROBLEMS) + 1)):
-        parser.error(f"rows run from 1 to {len(PROBLEMS)}.")
+    problems: Sequence[Any] = TASKS if arguments.formulas else PROBLEMS
+    if not set(arguments.rows) <= set(range(1, len(problems) + 1)):
+        parser.error(f"rows run from 1 to {len(problems)}.")
     torch.set_num_threads(1)
+    measure: Any = compare
     columns = "median | worst seed | gap: best fixed beta | plain | learnt threshold"
-    columns = "extrapolated | corrected" if arguments.two_points else columns
+    if arguments.formulas:
+        measure, columns = shares.compare, "plain | large | average | fixed | corrected | fixed"
+    elif arguments.plain_only:
+        measure, columns = compare_with_plain, "median | worst seed"
+    elif arguments.two_points:
+        measure, columns = compare_two_points, "extrapolated | corrected"
     print(f"| | Problem | Optimizer, batch | {columns} |")
-    for row in arguments.rows or range(1, len(PROBLEMS) + 1):
-        problem = PROBLEMS[row - 1]
+    for row in arguments.rows or range(1, len(problems) + 1):
+        problem = problems[row - 1]
         if arguments.two_points and problem.risk(lambda: None).num_keys:
             continue
-        cells = (compare_two_points if arguments.two_points else compare)(problem)
         label = f"{row}{'†' * problem.held_out} | {problem.name}"
         setting = f"{problem.optimizer}, {problem.batch_size}"
-        print("|", " | ".join([label, setting, *cells]), "|", flush=True)
+        print("|", " | ".join([label, setting, *measure(problem)]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -35,6 +35,12 @@ def smooth_surface() -> Data:
     return x, surface + 0.03 * torch.randn(SIZE)
 
 
+def distant_surface() -> Data:
+    """A new network's outputs lie far from these targets."""
+    x, target = smooth_surface()
+    return x, 3 * target + 5
+
+
 def creased_surface() -> Data:
     x = _inputs(2)
     return x, (x[:, 0] + x[:, 1]).relu() - x[:, 2].abs() + 0.05 * torch.randn(SIZE)

@@ -117,8 +117,9 @@ PROBLEMS = [
     Problem("Entropic, noisy classes", entropic(0.5), RELU, logistic, data.noisy_classes, "Adam", 64),
     Problem("CVaR, network, creased", cvar(0.1), network, squared, data.creased_surface, "Adam", 8, held_out=True),
     Problem("CVaR, network, skewed noise", cvar(0.02), RELU, squared, data.skewed_noise, "Adam", 8, held_out=True),
-    Problem("EVaR, network, falling", partial(tc.EVaR, tail_fraction=0.1), RELU, absolute, data.smooth_surface, "Adam", 8, held_out=True),
+    Problem("EVaR, network, falling", partial(tc.EVaR, tail_fraction=0.1), RELU, absolute, data.smooth_surface, "Adam", 8),
     Problem("Spectral, heavy tails", partial(tc.SpectralRisk, risk_aversion=20.0), *HEAVY, "SGD", 8, held_out=True),
     Problem("WorstGroup, network, falling", partial(worst_of(20), temperature=0.01), network, squared, data.surface_in_groups, "Adam", 64, held_out=True),
+    Problem("Entropic, network, far start", entropic(1.0), network, squared, data.distant_surface, "Adam", 8),
 ]
 # fmt: on

@@ -3,7 +3,7 @@
 import math
 import statistics
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -16,7 +16,7 @@ import torch_composition as tc
 from .problems import Problem
 
 PLAIN, LEARNT, FULL_BATCH = "plain", "learnt threshold", "full batch"
-TUNING_SEEDS = (100, 101)
+TUNING_SEEDS, SEEDS = (100, 101), range(5)
 FACTOR = math.sqrt(10)  # Between the rungs of the ladder. Rung 0 is lr = 1.
 RUNGS = range(-14, 2)
 
@@ -84,12 +84,16 @@ def is_projected(model: Any) -> bool:
 def tune(
     problem: Problem, method: str | float, start: int, estimator: str = "average"
 ) -> tuple[float, int]:
-    """The mean objective on the tuning seeds, at a rung that is better than both its neighbours."""
     seeds = TUNING_SEEDS[:1] if method == FULL_BATCH else TUNING_SEEDS
+    return climb(partial(train, problem, method, estimator=estimator), start, seeds)
+
+
+def climb(run: Callable[[int, int], float], start: int, seeds: Sequence[int]) -> tuple[float, int]:
+    """The mean of ``run(rung, seed)``, at a rung that is better than both its neighbours."""
 
     def result(rung: int) -> tuple[float, int]:
         """Of equals the lower rung wins, which leads down from where every run diverges."""
-        return statistics.mean(train(problem, method, rung, s, estimator) for s in seeds), rung
+        return statistics.mean(run(rung, seed) for seed in seeds), rung
 
     search = Search(one_by_one(result), start, worst=(math.inf, math.inf))
     search.descend(lambda rung: (near for near in (rung - 1, rung + 1) if near in RUNGS))

@@ -143,6 +143,11 @@ class Estimator:
         """The automatic rate of the next step, if this estimator has one."""
         return None
 
+    @property
+    def remembered(self) -> float | None:
+        """Under the automatic rule or ``memory=``, how many batches the next estimate is worth."""
+        return None
+
     def warn_once(self, message: str) -> None:
         if message not in self.said:
             self.said.add(message)

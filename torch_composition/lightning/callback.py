@@ -48,7 +48,9 @@ class TrackingErrorCallback(Callback):
     - ``tracking_error_relative``, that over the norm of ``E[g]``;
     - ``tracking_error_standard_error``, the noise in ``E[g]``, when that comes from a subset;
     - ``tracking_error_level_0`` and so on, for an objective with several reductions;
-    - ``beta``, the rate that the step used.
+    - ``beta``, the rate that the step used;
+    - ``memory``, unless ``beta`` is a number: how many batches its estimate was worth. An
+      objective's reductions share it.
 
     With several objectives, the names end in ``/0``, ``/1`` and so on. ``history`` keeps each
     measurement as a dict, with its ``step``.
@@ -110,8 +112,11 @@ class TrackingErrorCallback(Callback):
 
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Any) -> None:
         if optimizer in self._optimizers and (optimizer._steps + 1) % self.every_n_steps == 0:
-            exact = [self._exact(trainer, pl_module, each) for each in optimizer._objectives]
+            exact: list[Any] = [
+                self._exact(trainer, pl_module, each) for each in optimizer._objectives
+            ]
             beta = optimizer.param_groups[0].get("beta")
+            exact = [(*f, e.remembered) for f, e in zip(exact, optimizer._estimators, strict=True)]
             self._pending.append(
                 (optimizer, optimizer._steps + 1, trainer.global_step, beta, exact)
             )
@@ -167,7 +172,9 @@ class TrackingErrorCallback(Callback):
         return batch if self.to_arguments is None else self.to_arguments(module, batch)
 
 
-def _errors(estimator: Any, exact: list[Tensor], standard_error: float | None) -> dict[str, float]:
+def _errors(
+    estimator: Any, exact: list[Tensor], standard_error: float | None, memory: float | None
+) -> dict[str, float]:
     estimate = estimator.estimate
     used = list(estimate) if isinstance(estimate, tuple) else [estimate]
     for place, y in enumerate(used):
@@ -185,6 +192,8 @@ def _errors(estimator: Any, exact: list[Tensor], standard_error: float | None) -
     }
     if standard_error is not None:
         metrics["tracking_error_standard_error"] = standard_error
+    if memory is not None:
+        metrics["memory"] = memory
     if len(norms) > 1:
         metrics.update({f"tracking_error_level_{i}": norm for i, norm in enumerate(norms)})
     return metrics

@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..estimators.averages.two_point import Extrapolated
 from .base import Objectives
-from .beta import Beta
+from .beta import Beta, checked_memory
 from .proximal import Prox, ProximalOptimizer
 
 
@@ -43,12 +43,16 @@ class ASCGD(ProximalOptimizer):
         lr: float | Tensor,
         beta: Beta = "auto",
         *,
+        memory: int | None = None,
         prox: Prox | None = None,
         perturbation: float | None = None,
         process_group: Any = None,
     ) -> None:
         super().__init__(params, lr, prox, beta=beta)
-        self._attach(objective, process_group, partial(Extrapolated, perturbation=perturbation))
+        estimator = partial(
+            Extrapolated, perturbation=perturbation, batches=checked_memory(memory, beta)
+        )
+        self._attach(objective, process_group, estimator)
 
 
 class ASCPG(ASCGD):

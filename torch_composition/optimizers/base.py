@@ -31,7 +31,7 @@ class CompositionalOptimizer(private.SeesGradScaler, Optimizer):
 
     @property
     def estimate(self) -> Estimate | list[Estimate]:
-        """The ``y`` that the last step used, or ``None`` before the first.
+        """The ``y`` that the last step left, or ``None`` before the first.
 
         An objective with several reductions has a tuple, with one ``y`` for each. Given a sequence
         of objectives, the optimizer has a list. A keyed ``y`` is the live table, with zeros for

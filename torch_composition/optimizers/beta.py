@@ -31,3 +31,9 @@ def checked_beta(beta: Any) -> Beta:
             raise ValueError(f"beta is {beta!r}. Pass 'auto', or a number in (0, 1].")
         return "auto"
     return checks.number("beta", beta, above=0, at_most=1)
+
+
+def checked_memory(memory: Any, beta: Any) -> int | None:
+    if memory is not None and beta != "auto":
+        raise ValueError(f"memory and beta={beta!r} both set how much y remembers. Pass one.")
+    return None if memory is None else checks.count("memory", memory)

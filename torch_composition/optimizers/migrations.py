@@ -45,9 +45,10 @@ def _from_2(contents: Contents) -> None:
         if "mass" not in state:
             continue
         state["normalizer"] = state.pop("mass")
-        state["memory"] = {k: float(v) for k, v in state["memory"].items() if k == "length"} | {
-            k: v for k, v in state["memory"].items() if k == "steps"
-        }
+        if old_memory := state["memory"]:  # The rule's measurements start afresh.
+            length = float(old_memory.get("length", 1.0))
+            squares, steps = 1 / (2 * length - 1), old_memory["steps"]
+            state["memory"] = {"steps": steps, "length": length, "squares": squares}
         for level in (*levels, *(level["slope"] for level in levels if "slope" in level)):
             level.update({new: level.pop(old) for old, new in RENAMED.items() if old in level})
             level.pop("given", None)

@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..estimators.averages.average import RunningAverage
 from .base import Objectives
-from .beta import Beta
+from .beta import Beta, checked_memory
 from .proximal import Prox, ProximalOptimizer
 
 
@@ -28,11 +28,14 @@ class SCGD(ProximalOptimizer):
         params: Parameters or parameter groups, as for ``torch.optim``.
         objective: A ``CompositionalObjective``, or a sequence of them.
         lr: ``α``.
-        beta: ``y`` remembers about ``1 / β`` batches. With ``"auto"``, that memory starts at one
-            batch and lengthens as the losses settle. A number in (0, 1] fixes it.
+        beta: With ``"auto"``, the memory is as long as the parameters' movement allows, and
+            ``∇f`` is taken where the batch has its fair weight, about ``β / 2``. A number in (0, 1]
+            gives the recursion above, as in the paper.
         momentum: As for ``torch.optim.SGD``. The prox then gets the step size ``α / (1 − μ)``,
             which keeps the minimiser the same.
         weight_decay: As for ``torch.optim.SGD``.
+        memory: Fixes the memory, with the fair weight: a step's expected gradient is then the plain
+            loss's on this many batches, so 1 is plain training. It needs ``beta="auto"``.
         prox: An operator from ``tc.prox``, or a pure function ``(tensor, step_size) -> tensor``.
         perturbation: For an ``inner`` without a gradient: estimate the Jacobian from two more
             passes, this far to either side of ``x`` along a random direction.
@@ -57,9 +60,13 @@ class SCGD(ProximalOptimizer):
         momentum: float = 0.0,
         weight_decay: float = 0.0,
         *,
+        memory: int | None = None,
         prox: Prox | None = None,
         perturbation: float | None = None,
         process_group: Any = None,
     ) -> None:
         super().__init__(params, lr, prox, beta=beta, momentum=momentum, weight_decay=weight_decay)
-        self._attach(objective, process_group, partial(RunningAverage, perturbation=perturbation))
+        estimator = partial(
+            RunningAverage, perturbation=perturbation, batches=checked_memory(memory, beta)
+        )
+        self._attach(objective, process_group, estimator)

@@ -1,6 +1,7 @@
 """Tracking for any torch optimizer."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -11,7 +12,7 @@ from ..estimators.averages.average import RunningAverage
 from ..estimators.averages.two_point import Corrected, Extrapolated
 from . import checkpoint
 from .base import CompositionalOptimizer, Objectives
-from .beta import Beta, checked_beta
+from .beta import Beta, checked_beta, checked_memory
 
 ESTIMATORS = {"average": RunningAverage, "extrapolated": Extrapolated, "corrected": Corrected}
 
@@ -39,7 +40,7 @@ class Tracked(CompositionalOptimizer):
 
     Args:
         optimizer: A torch optimizer that takes one gradient a step, so not L-BFGS.
-        objective: As for ``SCGD``, like ``beta`` and ``process_group``.
+        objective: As for ``SCGD``, like ``beta``, ``memory`` and ``process_group``.
         estimator: One of the three above.
 
     Example:
@@ -62,10 +63,11 @@ class Tracked(CompositionalOptimizer):
         beta: Beta = "auto",
         estimator: Literal["average", "extrapolated", "corrected"] = "average",
         *,
+        memory: int | None = None,
         process_group: Any = None,
     ) -> None:
         _check_wrapped(optimizer)
-        beta = checked_beta(beta)
+        beta, memory = checked_beta(beta), checked_memory(memory, beta)
         if estimator not in ESTIMATORS:
             raise ValueError(f"estimator is {estimator!r}. Pass one of {', '.join(ESTIMATORS)}.")
         if estimator == "extrapolated" and hasattr(optimizer, "train"):
@@ -76,7 +78,7 @@ class Tracked(CompositionalOptimizer):
         self.__setstate__({"optimizer": optimizer, "_estimator_name": estimator})
         for group in self.param_groups:
             self._check_group(group)
-        self._attach(objective, process_group, ESTIMATORS[estimator])
+        self._attach(objective, process_group, partial(ESTIMATORS[estimator], batches=memory))
         for settings in (self.defaults, *self.param_groups):
             settings.update({"beta": beta, checkpoint.KEY: None})
         self._beta()

@@ -63,7 +63,8 @@ def weighed(state: Statistic, batch: Average, rate: Rate) -> tuple[Statistic, An
     )
     beta = rate.beta if rate.step is None else beta_of_visits(rate, visits)
     total, share, beta = visit(total, added / unit, beta)
-    idle, seen = idle + batch.calls, beta > 0
+    # With no memory it is the plain loss, which doesn't make up for empty batches.
+    idle, seen = (idle * 0 if rate.step and rate.weight == 1 else idle) + batch.calls, beta > 0
     entries = {"total": total, "calls": torch.lerp(calls, idle, beta), "unit": unit}
     entries.update(idle=idle.masked_fill(seen, 0), visits=visits + seen)
     return entries, per_row(share, batch.mean)

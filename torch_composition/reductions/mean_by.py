@@ -17,7 +17,7 @@ from .summaries import Average
 # depend on the parameters, so they can remember far more than the means: most of the run.
 SHARE_FORGETTING = 4
 # A group's mean remembers at most this share of its visits, so that it forgets any start.
-LONGEST = 0.25
+LONGEST = 0.5
 
 
 class GroupAverages(Average):

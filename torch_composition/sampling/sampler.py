@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import Sampler
 
-from .._core import checks, device
+from .._core import checks, device, private
 from .._core.batches import make_call
 from .._core.ranks import Ranks
 from .._core.sample import Call, Sample
@@ -200,7 +200,7 @@ class RiskSampler(Sampler[list[int]]):
             raise ValueError(NOT_DRAWN)
         send = partial(Tensor.to, device=index.device, non_blocking=True)
         same = torch.stack([(send(match.index) == index).all() for match in options])
-        torch._assert_async(same.any(), NOT_DUE)
+        private.assert_on_device(same.any(), NOT_DUE)
         weights = torch.where(same[0], send(options[0].importance), send(options[-1].importance))
         advances = device.sent_to_host(same[0]) if len(options) == 2 else None
         return Match(index, weights, stream.used if due is None else due.used, advances)

@@ -17,6 +17,7 @@ from ..side_pass import SidePass
 from . import memory, slopes
 from .candidates import Candidate, Rates, candidate_of
 from .perturbation import Perturbation
+from .stall import StallWatch
 from .tracking import Tracking
 
 # A fixed beta has stalled when this many batches, looked at this many steps apart, were starved:
@@ -35,7 +36,7 @@ CALLED_TWICE = (
 class RunningAverage(Estimator):
     """``y ← (1 − b) y + b g_B(x)``, for each reduction."""
 
-    extrapolated = needs_loss_slopes = False
+    extrapolated = corrects = needs_loss_slopes = False
 
     def __init__(
         self,
@@ -43,11 +44,15 @@ class RunningAverage(Estimator):
         host: Host,
         slot: int,
         perturbation: float | None = None,
+        batches: int | None = None,
     ) -> None:
+        """``batches`` fixes the memory, in place of the automatic rule."""
         super().__init__(objective, host, slot)
+        self.batches = batches
         self.state.update(normalizer=0.0, memory={})
         self.side = SidePass(objective, host)
         self.starved, self.courier = device.Streak(), memory.Courier()
+        self.stall = StallWatch()
         self.reused: set[int] | None = None
         self.perturbation = None
         self.looks_ahead = perturbation is not None or self.point_name is not None
@@ -57,7 +62,11 @@ class RunningAverage(Estimator):
 
     @property
     def beta(self) -> float:
-        return 1 / self.state["memory"].get("length", 1.0)
+        return 1 / max(1.0, self.state["memory"].get("length", 1.0))
+
+    @property
+    def remembered(self) -> float | None:
+        return 1 / memory.fair_weight(self.state["memory"]) if self.host._beta() is None else None
 
     def forget(self) -> None:
         super().forget()
@@ -71,10 +80,13 @@ class RunningAverage(Estimator):
             return Rates(rate := Rate(beta, weight, before, self.extrapolated), rate)
         # Its first step has β = 1, so it needs no normalising.
         beta, step = self.beta, self.state["memory"].get("steps", 0) + 1
-        return Rates(rate := Rate(beta, beta, before, self.extrapolated, step), rate)
+        rate = Rate(beta, beta, before, self.extrapolated, step)
+        fair = memory.fair_weight(self.state["memory"])
+        return Rates(rate, rate if fair == beta else rate._replace(weight=fair))
 
     def _prepare(self, call: Call, record: Record) -> Any:
         record.rate = self._rates()
+        self.stall.look(self.objective, call, self.state["memory"])
         inspects = self.state["steps"] % INSPECT_EVERY == 0
         if inspects or self.reused is None:
             self.objective._inspect(call)
@@ -125,9 +137,14 @@ class RunningAverage(Estimator):
 
     def _advance(self, rate: Rate, candidates: list[Candidate]) -> None:
         self.state["normalizer"] = 1.0
+        memory.count_step(self.state["memory"], rate.beta)
+        if self.batches is not None:
+            return memory.lengthen(self.state["memory"], self.batches / 2)
         signals = [memory.sampled(each.joint[0].signal()) for each in candidates]
-        of_tails = [each.reduction.of_tail for each in candidates]
-        self.courier.observe(self.state["memory"], signals, of_tails)
+        layout = [(len(s), c.reduction.of_tail) for s, c in zip(signals, candidates, strict=True)]
+        if self.corrects:
+            signals += [memory.sampled(each.joint[-1].signal()) for each in candidates]
+        self.courier.observe(self.state["memory"], signals, layout)
 
     def _advance_fixed(self, rate: Rate, candidates: list[Candidate]) -> None:
         self.state["normalizer"] = (1 - rate.beta) * self.state["normalizer"] + rate.beta

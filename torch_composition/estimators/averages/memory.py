@@ -1,4 +1,4 @@
-"""The automatic rule's view of a run: each step's signals, read on the host a fixed time later."""
+"""The memory's length and weights, and the signals from which the automatic rule sets them."""
 
 from typing import Any
 
@@ -7,12 +7,29 @@ from torch import Tensor
 
 from ..._core import device
 from . import rule
+from .rule import Memory
 
-MOST_SIGNALS = (
-    64  # Of one reduction, evenly spread. More would seldom show a drift that these don't.
-)
+MOST_SIGNALS = 64  # Of one reduction, evenly spread. The rule needs only their mean error.
 
-Memory = dict[str, Any]
+
+def fair_weight(memory: Memory) -> float:
+    """The batch's share of the estimate that it is given.
+
+    An average whose squared weights sum to ``v`` is worth ``1 / v`` batches, and this is one more.
+    The batch also supplies the Jacobian, so at any other share the gradient would be no loss's.
+    """
+    squares = memory.get("squares", 1.0)
+    return 1.0 if memory.get("length", 0.0) < 1 else squares / (1 + squares)
+
+
+def count_step(memory: Memory, beta: float) -> None:
+    memory["steps"] = memory.get("steps", 0) + 1
+    memory["squares"] = beta**2 + (1 - beta) ** 2 * memory.get("squares", 1.0)
+
+
+def lengthen(memory: Memory, allowed: float) -> None:
+    """The length is ``1 / β``, or below 1 for no memory. It can't reach back beyond the last."""
+    memory["length"] = min(max(1.0, memory.get("length", 1.0)) + 1, allowed)
 
 
 def sampled(signal: Tensor) -> Tensor:
@@ -31,19 +48,17 @@ class Courier:
     def __reduce__(self) -> tuple[Any, ...]:
         return Courier, ()  # An event can't be copied.
 
-    def observe(self, memory: Memory, signals: list[Tensor], of_tails: list[bool]) -> None:
+    def observe(self, memory: Memory, signals: list[Tensor], layout: rule.Layout) -> None:
         """Take in one step's signals, and set the memory's length for the next step."""
-        steps = memory["steps"] = memory.get("steps", 0) + 1
-        block = memory.setdefault("block", [])
+        phase, block = memory["steps"] % rule.BLOCK, memory.setdefault("block", [])
         block.append(torch.cat(signals))
-        if steps % rule.BLOCK == 0:
+        if phase == 0:
             if len(block) == rule.BLOCK:
                 memory["sent"] = torch.stack(block)
                 self.sent = memory["sent"], device.sent_to_host(memory["sent"])
             memory["block"] = []
-        elif steps % rule.BLOCK == device.LAG and "sent" in memory:
+        elif phase == device.LAG and "sent" in memory:
             sent = memory.pop("sent")
             copy = self.sent[1] if sent is self.sent[0] else device.sent_to_host(sent)
-            sizes = [signal.shape[0] for signal in signals]
-            rule.review(memory, device.received(*copy), sizes, of_tails)
-        rule.lengthen(memory)
+            rule.review(memory, device.received(*copy), layout)
+        lengthen(memory, rule.allowed(memory, layout))

@@ -1,98 +1,121 @@
-"""The automatic ``β``: one over a memory that lengthens as the batches' values settle.
+"""The automatic memory: as long as the lag that it brings costs less than the noise it removes.
 
-A long memory removes the minibatch's bias, and a short one follows the parameters. So the memory is
-the number of steps in which the batches' values drift by a small part of their scatter.
+For each reduction, a bank of running averages of every length predicts the next batch's values.
+Their errors are noise, which falls with the length, plus lag, which rises. The memory is a fixed
+share of the best length, as lag is the more harmful: it pushes every step the same way.
 
 For a tail, a long memory also makes the gradient noisier, as it then rests on rare samples. That is
 worth its price only once plain training has stopped making headway.
+
+It all runs on the host, once for a block of steps.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 # These constants were chosen on the problems of benchmarks/defaults.py that are not held out.
-LONGEST = 0.05  # Of the steps so far, so that any start is forgotten as their 20th power.
-DRIFT = 0.02  # The drift allowed within one memory, over the scatter between two batches.
-HORIZON = 1 / 16  # The drift is measured over this share of the steps, far more than a memory.
-# The drift is measured anew after this many steps, which keeps its cost low.
+CAUTION = 0.15  # The share of the best length. At twice this, VICReg loses most of its gain.
+LONGEST, LONGEST_FOR_TAILS = 0.1, 0.05  # Of the steps so far, so that any start is forgotten.
+HORIZON, SHORTEST_HORIZON = 0.1, 32  # Errors are averaged over this share of the steps.
+# There is headway while values lie this many mean deviations from where they were in the last half
+# to three quarters of the run. Over less, a pause in their fall would pass for its end.
+HEADWAY, MILESTONE, LEVEL_HORIZON = 1.4, 2, 1 / 16
+# Plain training wins on a tail when the model can fit every sample, so that the losses close up:
+# their deviation must have been this much larger. A log-mean of scores, as in Cox's loss, spreads.
+CLOSING = 1.5
 BLOCK = 8
-# For steady values, the two averages below differ by this many scatters, over √horizon.
-CHANCE = 0.26
-# A tail's memory is one batch while its values move by this many scatters in the last fifth to
-# third of the run. Falling losses move by 1 to 5, and steady ones by less than 0.2.
-HEADWAY, MILESTONE = 0.5, 1.25
 
-TINY = 1e-30  # Keeps a constant signal from dividing by zero. float32 still holds it.
+LENGTHS = [2 ** (k / 2) for k in range(29)]
 
 Memory = dict[str, Any]
-Averages = tuple[Any, ...]  # Fast, slow, the scatter, the last value, and the drift.
+Layout = list[tuple[int, bool]]  # For each reduction: its number of signals, and if it's a tail's.
 
 
-def review(memory: Memory, block: Tensor, sizes: list[int], of_tails: list[bool]) -> None:
-    """Take in a block of steps' signals, one row a step, and set the length that is allowed."""
-    horizon, columns = max(BLOCK, HORIZON * memory["steps"]), block.T.tolist()
-    if len(memory.get("averages", ())) != len(columns):
-        memory["averages"] = [(math.nan,) * 5] * len(columns)
-    pairs = zip(memory["averages"], columns, strict=True)
-    averages = memory["averages"] = [_averaged(old, new, BLOCK / horizon) for old, new in pairs]
-    memory["allowed"] = _allowed([a[-1] for a in averages], horizon)
-    if any(of_tails):
-        flags = [flag for size, flag in zip(sizes, of_tails, strict=True) for _ in range(size)]
-        tails = [a for a, is_tail in zip(averages, flags, strict=True) if is_tail]
-        memory["allowed"] = min(memory["allowed"], _allowed_to_tails(memory, tails))
+def _bank() -> tuple[Tensor, Tensor]:
+    """Before each step of a block and after the last: the weights of its steps, and of the past."""
+    keep = 1 - 1 / torch.tensor(LENGTHS, dtype=torch.float64, device="cpu")[:, None, None]
+    now = torch.arange(BLOCK + 1, device="cpu")[:, None]
+    ages = now - now[:BLOCK].T - 1
+    return (1 - keep) * keep ** ages.clamp(min=0) * (ages >= 0), keep**now
 
 
-def lengthen(memory: Memory) -> None:
-    """A memory can't reach back further than the last one did."""
-    longest = max(1.0, LONGEST * (memory["steps"] + 1))
-    memory["length"] = min(memory.get("length", 1.0) + 1, longest, memory.get("allowed", math.inf))
+OF_BLOCK, OF_PAST = _bank()
 
 
-def _averaged(old: Averages, values: Sequence[float], rate: float) -> Averages:
-    """The slow average lags one horizon behind the fast one. A gap repeats the last value."""
-    fast, slow, scatter, last, _ = old
-    total: Any = 0.0
-    changes: Any = 0.0
-    for value in values:
-        value = _finite_or(value, last)
-        changes += _finite_or(abs(value - last), 0.0)
-        last, total = value, total + _finite_or(value, 0.0)
-    # A block with no scatter, as when no sample reached a tail, says nothing of the drift.
-    news = _finite_or(changes / (changes + TINY), 0.0)
-
-    def moved(average: Any, fresh: Any, share: float) -> Any:
-        return _finite_or(average + news * share * (fresh - average), fresh + 0 * last)
-
-    fast, slow = moved(fast, total / BLOCK, rate), moved(slow, total / BLOCK, rate / 2)
-    scatter = moved(scatter, changes / BLOCK, rate)
-    return fast, slow, scatter, last, _finite_or(news * abs(fast - slow) / (scatter + TINY), 0.0)
-
-
-def _allowed(drifts: list[Any], horizon: float) -> float:
-    largest, count = max(drifts, default=0.0), len(drifts)
-    # The largest of several drifts exceeds a single one by chance.
-    excess = largest - CHANCE * math.sqrt(2 * math.log(max(count, 1)) / horizon)
-    return 1 / min((excess + abs(excess)) / 2 / (DRIFT * horizon) + TINY, 1.0)
-
-
-def _allowed_to_tails(memory: Memory, tails: list[Averages]) -> float:
-    """Compares the level now with that at the milestone before the last."""
-    levels, milestones = [fast for fast, *_ in tails], memory.get("milestones", [])
-    if not milestones or len(milestones[0]) != len(levels):
-        milestones, memory["next_milestone"] = [levels], 0
-    if memory["steps"] >= memory["next_milestone"]:
-        milestones, memory["next_milestone"] = [milestones[-1], levels], MILESTONE * memory["steps"]
-    memory["milestones"] = milestones
-    moves = [
-        _finite_or(abs(fast - then) / (scatter + TINY), 0.0)
-        for (fast, _, scatter, *_), then in zip(tails, milestones[0], strict=True)
-    ]
+def allowed(memory: Memory, layout: Layout) -> float:
+    """The length ``1 / β`` for the next step. Below 1, there is to be no memory at all."""
+    length, steps = max(1.0, CAUTION * memory.get("best", math.inf)), memory["steps"] + 1
+    if not any(of_tail for _, of_tail in layout):
+        return min(length, LONGEST * steps)
     # The fourth power lets go quickly, so that chance alone seldom holds the memory back.
-    return 1 / (min(max(moves, default=0.0) / HEADWAY, 1.0) ** 4 + TINY)
+    return min(length, LONGEST_FOR_TAILS * steps, 1 / (memory.get("headway", 0.0) ** 4 + 1e-30))
 
 
-def _finite_or(value: float, other: float) -> float:
-    return value if math.isfinite(value) else other
+def review(memory: Memory, block: Tensor, layout: Layout) -> None:
+    """Take in a block with one row a step: its signals, and then any at the previous point."""
+    sizes = [size for size, _ in layout if size]
+    if not (count := sum(sizes)):
+        return
+    block = block.double().nan_to_num(math.nan, math.nan, math.nan)
+    values = steady = block[:, :count]
+    if block.shape[1] > count:  # The correction has removed this much of the drift.
+        moves = (values - block[:, count:]).nan_to_num_().cumsum(0) + _past(memory, "moved", 0)
+        steady, memory["moved"] = values - moves, moves[-1].clone()
+    memory["best"] = _best_length(memory, steady, sizes)
+    headway, memory["headway"] = _headway(memory, values, sizes)
+    is_stalled = CAUTION * memory["best"] < 1.5 and headway < 1
+    memory["stalled"] = memory.get("stalled", 0) + BLOCK * is_stalled
+
+
+def _best_length(memory: Memory, values: Tensor, sizes: list[int]) -> float:
+    # Beside each average is that of its weights, which leaves out the start and any gaps.
+    both = torch.cat([values.nan_to_num(), values == values], 1)
+    averages = OF_BLOCK @ both + OF_PAST * _past(memory, "averages", 0)
+    memory["averages"] = averages[:, -1:].clone()
+    sums, weights = averages[:, :-1].chunk(2, 2)
+    misses = (sums / weights - values).square_()
+    fresh = misses.add_(0 * misses[0]).nansum(1)  # A step counts for all lengths, or for none.
+    horizon = max(SHORTEST_HORIZON, HORIZON * memory["steps"])
+    errors = memory["errors"] = _past(memory, "errors", fresh).lerp(fresh, BLOCK / horizon)
+    # As logarithms they have no units. Of lengths that chance can't tell apart, the longest wins.
+    logs, best = errors.div(errors.amin(0)).log_().nan_to_num_(0, 0), math.inf
+    for costs in (each.mean(1).tolist() for each in logs.split(sizes, 1)):
+        limit = min(costs) + 1 / horizon
+        if costs[-1] > limit:
+            best = min(
+                best, max(n for n, cost in zip(LENGTHS, costs, strict=True) if cost <= limit)
+            )
+    return best
+
+
+def _headway(memory: Memory, values: Tensor, sizes: list[int]) -> tuple[float, float]:
+    """How far the values have moved, and how far those have that are closing up. 1 is headway."""
+    steps = memory["steps"]
+    rate = min(1.0, BLOCK / (LEVEL_HORIZON * steps))
+    level = _followed(memory, "level", values.nanmean(0), rate)
+    deviation = _followed(memory, "deviation", (values - level).abs_().nanmean(0), rate)
+    now = torch.stack([level, -level, deviation])
+    memory["peaks"] = _past(memory, "peaks", now).fmax(now)
+    if steps >= memory.get("next_milestone", 0):
+        memory.update(earlier=memory["peaks"], peaks=now, next_milestone=MILESTONE * steps)
+    peaks = _past(memory, "earlier", None).fmax(memory["peaks"])
+    moves = (peaks - now)[:2].amax(0).div_(deviation).nan_to_num_(0, 0)
+    both = torch.stack([moves, moves * (peaks[2] > CLOSING * deviation)])
+    means = [each.mean(1).tolist() for each in both.split(sizes, 1)]
+    return max(m[0] for m in means) / HEADWAY, max(m[1] for m in means) / HEADWAY
+
+
+def _followed(memory: Memory, name: str, fresh: Tensor, rate: float) -> Tensor:
+    """A running average, in which NaN is no news."""
+    old = _past(memory, name, fresh)
+    moved = old.lerp(fresh, rate)
+    memory[name] = torch.where(moved == moved, moved, old.fmax(fresh))
+    return memory[name]
+
+
+def _past(memory: Memory, name: str, default: Any) -> Any:
+    """A load puts the whole state on the parameters' device."""
+    return memory[name].cpu().double() if name in memory else default

@@ -25,6 +25,7 @@ class _TwoPoint(RunningAverage):
         host: Host,
         slot: int,
         perturbation: float | None = None,
+        batches: int | None = None,
     ) -> None:
         if not objective.runs_model:
             raise refuse_criterion(self.method)
@@ -35,7 +36,7 @@ class _TwoPoint(RunningAverage):
                 "point serves them all",
                 "Use SCGD, or Tracked with estimator='average'.",
             )
-        super().__init__(objective, host, slot, perturbation)
+        super().__init__(objective, host, slot, perturbation, batches)
 
     def _read_second_point(self, call: Call, E: Tracking) -> None:
         self.side.require_rerun(self.method, call)
@@ -95,6 +96,7 @@ class Corrected(_TwoPoint):
 
     method = "estimator='corrected'"
     point_name = "previous"
+    corrects = True
 
     def before_update(self, committing: bool) -> None:
         if committing or not self.state["steps"]:
