@@ -188,12 +188,41 @@ def test_the_sequences_that_a_data_set_has_packed_count_one_by_one(tmp_path):
     assert found["eval_loss"] == pytest.approx(wanted.item(), rel=1e-5)
 
 
-def test_one_loss_for_a_whole_padding_free_batch_is_refused(tmp_path):
-    trainer = make(
-        tmp_path, decoder(), mean(), unpadded(), data_collator=DataCollatorWithFlattening()
-    )
-    with pytest.raises(ValueError, match="each sequence is a row"):
+def test_one_loss_for_each_pack_is_warned_of_once_and_gives_the_risk_over_packs(tmp_path):
+    """As in release 0.2. The packs hold different numbers of sequences, and count alike."""
+    model, twin, lengths = decoder(), decoder(), [2, 3, 5, 5, 5, 2, 3, 2]
+    data = [
+        {**row, "position_ids": torch.arange(5) % n} for row, n in zip(TEXTS, lengths, strict=True)
+    ]
+
+    def losses(model):
+        batch = default_collate(data)
+        return sequence_losses(model(**batch), batch["labels"]).values
+
+    losses(twin).mean().backward()
+    torch.optim.SGD(twin.parameters(), LR).step()
+    options = {"sample_losses": lambda outputs, labels: sequence_losses(outputs, labels).values}
+    options["settings"] = {"per_device_train_batch_size": 3, "max_steps": 1}
+    trainer = make(tmp_path, model, mean(), data, **options)
+    with pytest.warns(match="over packs") as said:
         trainer.train()
+        found = trainer.evaluate(data)["eval_loss"]
+    assert sum("over packs" in str(each.message) for each in said) == 1
+    assert_same(model, twin, 1e-5)
+    assert found == pytest.approx(losses(model).mean().item(), rel=1e-5)
+
+
+def test_a_count_of_neither_sequences_nor_packs_is_refused(tmp_path):
+    options = {"data_collator": DataCollatorWithFlattening()}
+    options["sample_losses"] = lambda outputs, labels: packed_losses(outputs, labels)[1:]
+    with pytest.raises(ValueError, match="each sequence is a row"):
+        make(tmp_path, decoder(), mean(), unpadded(), **options).train()
+
+
+def test_a_collator_that_marks_no_sequence_gets_a_warning(tmp_path):
+    collator = DataCollatorWithFlattening(return_position_ids=False)
+    with pytest.warns(match="return_position_ids=True"):
+        make(tmp_path, decoder(), mean(), unpadded(), data_collator=collator).train()
 
 
 def test_the_positions_of_padding_start_no_sequence(tmp_path):

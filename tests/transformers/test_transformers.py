@@ -10,6 +10,7 @@ import torch
 from tiny_models import (
     LR,
     InOrder,
+    RowWeights,
     assert_same,
     cut,
     language_model,
@@ -20,7 +21,6 @@ from tiny_models import (
     sequences,
 )
 from torch.utils.data import default_collate
-from transformers import DataCollatorWithFlattening
 
 import torch_composition as tc
 from torch_composition.transformers import RiskTrainer
@@ -36,7 +36,7 @@ def test_training_equals_a_loop_by_hand(risk, beta, tmp_path):
     for group in cut(data, 12) * 2:
         optimizer.zero_grad()
         for rows in cut(group, 4):
-            (risk(losses_of(twin, rows)) * len(rows) / len(group)).backward()
+            (risk(losses_of(twin, rows)) / len(cut(group, 4))).backward()  # They have weights.
         optimizer.step()
 
     risk = copy.deepcopy(risk)
@@ -69,6 +69,48 @@ def test_for_the_mean_a_group_steps_as_its_joined_batch_does(takes_kwargs, tmp_p
     trainer.train()
     trainer.train()  # A second call must not wrap the optimizer again.
     assert_same(model, twin)
+
+
+TOKENS = torch.arange(10.0).double() % 3 + 1
+# The objective, which is a mean of the losses; its arguments; and the weights that it gives them.
+MEANS = {
+    "no weights": (tc.MeanVariance(None, 0), lambda h, w: h, TOKENS**0),
+    "a Sample": (tc.MeanVariance(None, 0), lambda h, w: tc.Sample(h, weights=w), TOKENS),
+    "a mask": (
+        tc.Formula(lambda E, h, mask: E.mean(h, mask, dim=(0, 1))),
+        lambda h, w: (h[:, None].expand(-1, 3), torch.arange(3) < w[:, None]),
+        TOKENS,
+    ),
+    "one group": (
+        tc.WorstGroup(num_groups=1),
+        lambda h, w: tc.Sample(h, keys=0 * w.long(), weights=w),
+        TOKENS,
+    ),
+    "an outer mean": (
+        tc.Formula(lambda E, h, w: E.batch_mean(h, w > 0)),
+        lambda h, w: (h, w),
+        TOKENS**0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MEANS)
+def test_a_row_counts_by_its_weight_in_a_micro_batch_of_any_size(name, tmp_path):
+    """Of 8 rows and 2. A second discount for the size would make a fourfold difference."""
+    (risk, given, weights), model = copy.deepcopy(MEANS[name]), RowWeights(torch.ones(10).double())
+    optimizer, gradients = tc.SCGD(model.parameters(), risk, 0.0, beta=0.01), []
+    optimizer.register_step_pre_hook(lambda *_: gradients.append(model.sums.grad.clone()))
+    make(
+        tmp_path,
+        model,
+        risk,
+        [{"row": i, "labels": i} for i in range(10)],
+        settings={"per_device_train_batch_size": 8, "num_train_epochs": 20},
+        sample_losses=lambda outputs, labels: given(outputs, TOKENS[labels]),
+        optimizers=(optimizer, None),
+    ).train()
+    # The first micro-batch can't know the second one's weight, which is a fortieth of the memory's.
+    torch.testing.assert_close(gradients[-1], weights / weights.sum(), rtol=0.05, atol=0)
 
 
 def test_a_step_that_the_scaler_skips_leaves_no_trace(tmp_path):
@@ -161,7 +203,6 @@ def test_evaluating_does_not_change_training(tmp_path):
         ({"sample_losses": lambda outputs, labels, domain: domain}, "no 'domain'"),
         ({"settings": {"optim": "adalomo"}}, "optim='adalomo'"),
         ({"settings": {"optim": "galore_adamw_layerwise"}}, "optim='galore_adamw_layerwise'"),
-        ({"data_collator": DataCollatorWithFlattening(return_position_ids=False)}, "position_ids"),
         ({"settings": {"label_names": []}}, "names no labels"),
         ({"settings": {"label_names": ["scores"]}}, "no 'scores'"),
     ],

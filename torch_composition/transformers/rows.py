@@ -1,6 +1,7 @@
 """The rows of a batch, and of what ``sample_losses`` makes of it.
 
-A row is one example. Where a batch packs several sequences together, each of them is a row.
+A row is one example. Where a batch packs several sequences together, each of them is a row, unless
+``sample_losses`` gives one value for each pack.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,6 +13,12 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from .._core import checks
 from .._core.sample import Sample
 
+PACKS = (
+    "The batch packs several sequences together, and sample_losses gives one value for each pack, "
+    "so the objective is over packs, which hides the worst sequences. For the objective over "
+    "sequences, return one value for each: it starts where position_ids start again."
+)
+
 
 def entries(batch: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
     if missing := [name for name in names if name not in batch]:
@@ -22,8 +29,14 @@ def entries(batch: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
     return {name: batch[name] for name in names}
 
 
-def count_rows(batch: Mapping[str, Any], label_names: Sequence[str]) -> int:
-    return _packed_sequences(batch) or len(entries(batch, label_names)[label_names[0]])
+def count_rows(batch: Mapping[str, Any], label_names: Sequence[str]) -> tuple[int, int]:
+    """The numbers of sequences and of packs. They differ only in a packed batch."""
+    packs = len(entries(batch, label_names)[label_names[0]])
+    return _packed_sequences(batch) or packs, packs
+
+
+def has_rows(arguments: tuple[Any, ...], rows: int) -> bool:
+    return all(tensor.shape[:1] == (rows,) for tensor in tensors_in(arguments))
 
 
 def check_rows(arguments: tuple[Any, ...], rows: int) -> None:

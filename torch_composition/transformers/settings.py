@@ -36,9 +36,10 @@ def check_settings(trainer: Trainer) -> None:
     if isinstance(collator, DataCollatorWithFlattening) and not (
         collator.return_position_ids or collator.return_seq_idx or collator.return_flash_attn_kwargs
     ):
-        raise ValueError(
-            "data_collator joins sequences, and doesn't mark where they start. "
-            "Give it return_position_ids=True."
+        warnings.warn(
+            "data_collator joins sequences, and doesn't mark where they start, so each batch "
+            "counts as one row. Give it return_position_ids=True.",
+            stacklevel=3,
         )
 
 

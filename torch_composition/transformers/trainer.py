@@ -13,23 +13,26 @@ from transformers import Trainer
 from transformers.trainer_utils import unwrap_peft_model
 
 from .._core import checks
+from .._core.batches import make_call
 from .._core.ranks import Ranks
 from ..objectives.base import CompositionalObjective
 from ..objectives.risk import Risk
 from ..optimizers.base import CompositionalOptimizer
 from ..optimizers.tracked import Tracked
 from .model import auxiliary_coefficients, run
-from .rows import check_rows, count_rows, entries, map_tensors
+from .rows import PACKS, check_rows, count_rows, entries, has_rows, map_tensors
 from .settings import check_settings, require_even_batches, warn_of_order
+from .weights import counts_by_weight
 
 
 class RiskTrainer(Trainer):
     """A ``Trainer`` that minimises a risk, or any other objective, of per-example values.
 
     It wraps the optimizer in ``Tracked``, unless you pass one of this library's in ``optimizers``.
-    Every row of a step counts alike, however the rows are dealt to micro-batches and ranks. A
-    mixture of experts' router loss is added in training. ``eval_loss`` is the exact objective of
-    the whole evaluation set.
+    Every row of a step counts alike, or by its weight, however the rows are dealt to micro-batches
+    and ranks. If a formula gives weights to one mean, give them to all, if only ones: the others
+    would count each micro-batch alike. A mixture of experts' router loss is added in training.
+    ``eval_loss`` is the exact objective of the whole evaluation set.
 
     Args:
         risk: An objective that doesn't run the model: a ``Risk`` with no ``loss_fn``, or a
@@ -81,12 +84,15 @@ class RiskTrainer(Trainer):
         self.risk, self.sample_losses = risk, sample_losses
         self._evaluated: list[tuple[Any, ...]] | None = None
         self._auxiliary: dict[str, float] | None = None
+        self._by_weight: bool | None = None
+        self._by_pack = False
+        self._step_size: tuple[int, Tensor | int] = 1, 1  # Its micro-batches, and its packs.
 
     def get_train_dataloader(self) -> Any:
         loader = super().get_train_dataloader()
         require_even_batches(loader)
         warn_of_order(self)
-        self._auxiliary = None  # Each run looks at the model anew.
+        self._auxiliary = self._by_weight = None  # Each run looks at the model anew.
         return loader
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Optimizer:
@@ -110,7 +116,10 @@ class RiskTrainer(Trainer):
     ) -> tuple[list[Any], Tensor | int]:
         # An objective is over rows, where Trainer counts tokens.
         batches, _ = super().get_batch_samples(epoch_iterator, num_batches, device)
-        return batches, self._over_ranks(sum(count_rows(b, self.label_names) for b in batches))
+        counts = [count_rows(batch, self.label_names) for batch in batches]
+        sequences, packs = self._over_ranks(*(sum(each[k] for each in counts) for k in (0, 1)))
+        self._step_size = len(batches), packs
+        return batches, sequences
 
     def compute_loss(
         self,
@@ -119,21 +128,34 @@ class RiskTrainer(Trainer):
         return_outputs: bool = False,
         num_items_in_batch: Tensor | int | None = None,
     ) -> Any:
-        rows, labels = count_rows(inputs, self.label_names), entries(inputs, self.label_names)
+        labels = entries(inputs, self.label_names)
+        rows, packs = count_rows(inputs, self.label_names)
         bare = unwrap_peft_model(self.accelerator.unwrap_model(model, keep_torch_compile=False))
         outputs = run(model, bare, inputs, self.label_names)
         keywords = labels | entries(inputs, _required_keywords(self.sample_losses))
         given = self.sample_losses(outputs, **keywords)
         arguments = given if isinstance(given, tuple) else (given,)
+        if rows != packs and not self._by_pack and has_rows(arguments, packs):
+            self._by_pack = True
+            warnings.warn(PACKS, stacklevel=2)
+        rows = packs if self._by_pack else rows
         check_rows(arguments, rows)
         loss = self.risk(*arguments, index=labels.get("index"))
         if self._evaluated is not None:
             self._keep_for_evaluation(arguments, rows)
         elif torch.is_grad_enabled():
             # The objective has weighed the ranks within a micro-batch. The model's terms have not.
-            pooled = self._over_ranks(rows)
-            total = pooled if num_items_in_batch is None else num_items_in_batch
-            loss = loss * pooled / total
+            (pooled,), (calls, step_packs) = self._over_ranks(rows), self._step_size
+            if num_items_in_batch is None:
+                calls, total = 1, pooled
+            else:
+                total = step_packs if self._by_pack else num_items_in_batch
+            if calls > 1 and self._by_weight is None:
+                # The methods without a beta take weights as features, whose means go by rows.
+                self._by_weight = "beta" in self.optimizer.defaults and counts_by_weight(
+                    self.risk, make_call(arguments, {}, labels.get("index"))
+                )
+            loss = loss / calls if self._by_weight else loss * pooled / total
             if self._auxiliary is None:
                 self._auxiliary = auxiliary_coefficients(bare, outputs, arguments)
             for name, coefficient in self._auxiliary.items():
@@ -169,9 +191,11 @@ class RiskTrainer(Trainer):
             self._evaluated = None
         return output
 
-    def _over_ranks(self, rows: int) -> Tensor | int:
-        ranks = Ranks()
-        return rows if ranks.size == 1 else ranks.sum(torch.full((), rows, device=self.args.device))
+    def _over_ranks(self, *counts: int) -> tuple[Tensor | int, ...]:
+        if (ranks := Ranks()).size == 1:
+            return counts
+        own = [torch.full((), count, device=self.args.device) for count in counts]
+        return ranks.sum(torch.stack(own)).unbind()
 
     def _keep_for_evaluation(self, arguments: tuple[Any, ...], rows: int) -> None:
         """Keep this rank's rows, less those that were repeated to fill the last batch."""
