@@ -2,6 +2,8 @@ import gc
 
 import pytest
 import torch
+import torch.distributed as dist
+from processes import ENVIRONMENT
 
 import torch_composition as tc
 
@@ -31,3 +33,11 @@ def _seeded(doctest_namespace):
     # torch.manual_seed also formats a traceback for each kind of accelerator.
     torch.default_generator.manual_seed(0)
     doctest_namespace.update(torch=torch, tc=tc)
+
+
+@pytest.fixture
+def one_rank(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", ENVIRONMENT["GLOO_SOCKET_IFNAME"])
+    dist.init_process_group("gloo", store=dist.HashStore(), world_size=1, rank=0)
+    yield
+    dist.destroy_process_group()

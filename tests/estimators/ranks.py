@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import fair
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
@@ -35,6 +36,7 @@ import torch_composition as tc
 STEPS = 5
 LONG = range(70)  # Enough for the automatic memory to lengthen.
 AUTOMATIC = [case for case in CASES if case.startswith("SCGD-auto/")]
+FAIR = [*((name, 2) for name in fair.STATISTICS), ("weighted covariance", 4), ("log-mean", 4)]
 SHARDED = [method.name for method in METHODS if "fsdp" in method.traits]
 
 
@@ -149,6 +151,14 @@ def separate_groups():
     return train(Run(BY_NAME["SCGD"], process_group=groups[dist.get_rank()]), share=own).outcome()
 
 
+def fair_gradient(name, memory):
+    """Rank 0 has two rows of each batch, and rank 1 the other four. It averages as DDP would."""
+    rows = [slice(2), slice(2, None)][dist.get_rank()]
+    gradient = fair.mean_gradient(name, 2 if memory == 2 else 6, rows=rows, memory=memory)
+    dist.all_reduce(gradient)
+    return gradient / 2
+
+
 def partial_auc():
     """Rank 0 has no positive at first, so the two ranks form their pairs in different ways."""
     scores, label = nn.Embedding(48, 1).double(), torch.arange(48) >= 24
@@ -218,6 +228,8 @@ def scenarios(folder):
             f"long/{case}",
             lambda a=CASES[case]: train(parallel(*a, lr=1e-3), LONG, own).outcome(),
         )
+    for name, memory in FAIR:
+        yield f"fair/{name}/{memory}", lambda n=name, m=memory: fair_gradient(n, m)
     yield "separate_groups", separate_groups
     yield "partial_auc", partial_auc
     yield "enclosing", gathered_by_an_enclosing_module

@@ -1,5 +1,6 @@
 """Two ranks hold the same y, and follow one process on the joined batches."""
 
+import fair
 import pytest
 import ranks
 import torch
@@ -46,6 +47,12 @@ def test_a_nan_on_one_rank_skips_the_step_on_both(found, case):
 def test_the_automatic_memory_equals_that_of_one_process(found, case):
     alone = ranks.train(Run(*ranks.DDP_CASES[case], lr=1e-3), ranks.LONG)
     assert_same(found(f"long/{case}"), alone.outcome(), 1e-9)
+
+
+@pytest.mark.parametrize(("name", "memory"), ranks.FAIR)
+def test_a_fixed_memory_gives_the_plain_gradient_of_as_many_joined_batches(found, name, memory):
+    gradient, expected = found(f"fair/{name}/{memory}"), fair.plain_gradient(name, memory)
+    assert fair.mismatch(name, gradient, expected) < (1e-9 if memory == 2 else 0.05)
 
 
 @methods("fsdp")

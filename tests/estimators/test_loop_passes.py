@@ -5,8 +5,6 @@ import weakref
 
 import pytest
 import torch
-import torch.distributed as dist
-from processes import ENVIRONMENT
 from registry import (
     BY_NAME,
     CASES,
@@ -201,14 +199,6 @@ def test_a_checkpoint_comes_to_a_device_without_float64(monkeypatch):
     run = Run(BY_NAME["SCGD"], model=lambda: mlp().to("meta"), dtype=torch.float32)
     run.optimizer.load_state_dict(saved)
     assert (run.optimizer.estimate.is_meta, run.optimizer.estimate.dtype) == (True, torch.float32)
-
-
-@pytest.fixture
-def one_rank(monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", ENVIRONMENT["GLOO_SOCKET_IFNAME"])
-    dist.init_process_group("gloo", store=dist.HashStore(), world_size=1, rank=0)
-    yield
-    dist.destroy_process_group()
 
 
 def with_a_rank_of_zeros(_, bucket):

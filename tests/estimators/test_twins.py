@@ -108,6 +108,26 @@ def test_corrected(x, problem):
 
 
 @problems
+@pytest.mark.parametrize("memory", [1, 2, 9])
+@pytest.mark.parametrize("variant", ["average", "extrapolated", "corrected"])
+def test_a_fixed_memory(x, problem, memory, variant):
+    objective, inner, outer, form = problem(x)
+    optimizer = tc.Tracked(torch.optim.SGD([x], LR), objective, estimator=variant, memory=memory)
+    twin = twins.fair(inner, outer, START, BATCHES, LR, memory, variant)
+    follow(x, objective, optimizer, twin, form)
+
+
+@pytest.mark.parametrize(
+    ("method", "variant"),
+    [(tc.SCGD, "average"), (tc.ASCGD, "extrapolated"), (tc.ASCPG, "extrapolated")],
+)
+def test_a_fixed_memory_in_the_papers_methods(x, method, variant):
+    objective = general(x)[0]
+    twin = twins.fair(g, f, START, BATCHES, LR, 9, variant)
+    follow(x, objective, method([x], objective, LR, memory=9), twin)
+
+
+@problems
 @pytest.mark.parametrize("filled", [True, False])
 @pytest.mark.filterwarnings("error")
 def test_csaga(x, problem, filled):

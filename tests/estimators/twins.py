@@ -45,6 +45,23 @@ def ascgd(g, f, x, batches, rates):
         yield x, y
 
 
+def fair(g, f, x, batches, lr, memory, variant):
+    """``y`` moves at β, and ``f`` is differentiated where the batch has the weight v / (1 + v)."""
+
+    def beta(step):
+        return min(1, max(1 / step, 2 / memory))
+
+    y, v, other = 0, None, x
+    for step, batch in enumerate(batches, start=1):
+        b, share = beta(step), 1 if step == 1 or memory == 1 else v / (1 + v)
+        fresh = mean_of(g, other if variant == "extrapolated" else x, batch)
+        past = y + fresh - mean_of(g, other, batch) if variant == "corrected" else y
+        new = x - lr * jacobian(f, (1 - share) * past + share * fresh) @ jacobian_of(g, x, batch)
+        y, v = (1 - b) * past + b * fresh, b**2 + (1 - b) ** 2 * (v or 0)
+        x, other = new, x + (new - x) / beta(step + 1) if variant == "extrapolated" else x
+        yield x, y
+
+
 def csaga(g, f, x, batches, lr, size, filled=True, terms=None, term_batches=None):
     def row(i):
         return mean_of(g, x, [i]), jacobian_of(g, x, [i])

@@ -51,9 +51,7 @@ def test_the_trainer_and_the_callback_match_the_plain_loop(method, package):
     fitted.fit(made, loader(6), validation())
     run, errors = errors_by_hand(method, 6)
     assert_same(made.run.everything(), run.everything())
-    logged = [
-        value for entry in callback.history for name, value in entry.items() if name != "beta"
-    ]
+    logged = [v for e in callback.history for k, v in e.items() if k not in ("beta", "memory")]
     assert all(("beta" in entry) == ("beta" in method.traits) for entry in callback.history)
     assert logged == pytest.approx([value for entry in errors[1::2] for value in entry], rel=1e-9)
     assert fitted.callback_metrics["tracking_error"].item() == pytest.approx(errors[-1][1])
@@ -168,6 +166,39 @@ def test_every_form_of_y_has_an_error(case, tmp_path):
         norms * (len(norms) > 1)
     )
     assert "tracking_error" in (tmp_path / "lightning_logs/version_0/metrics.csv").read_text()
+
+
+@pytest.mark.parametrize("options", [{"beta": "auto"}, {"beta": "auto", "memory": 6}, {}], ids=str)
+def test_the_memory_is_logged_unless_beta_is_a_number(options):
+    """For f(y) = y, a step's value shows the weight of its batch, which is 1 / memory."""
+    made, callback = module(BY_NAME["SCGD"]), TrackingErrorCallback(None, 1)
+    made.risk = tc.CompositionalObjective(lambda *batch: made.run.losses(*batch), torch.clone)
+    made.configure_optimizers = lambda: BY_NAME["SCGD"](
+        made.parameters(), made.risk, lr=0.0, **options
+    )
+    worth = []
+
+    def training_step(batch, *_):
+        past, value = made.optimizers().estimate, made.risk(*batch)
+        own = made.run.losses(*batch[:2]).mean()
+        worth.append(1.0 if past is None else ((own - past) / (value - past)).item())
+        return value
+
+    made.training_step = training_step
+    trainer(callbacks=[callback]).fit(made, loader(30))
+    logged = [entry["memory"] for entry in callback.history if "memory" in entry]
+    assert logged == pytest.approx(worth if options else [])
+    assert worth[-1] > 2
+
+
+def test_each_objective_logs_the_one_memory_that_its_reductions_share():
+    made, callback = module(BY_NAME["SCGD"]), TrackingErrorCallback(validation(), 60)
+    risks = [tc.MeanSemideviation(made.run.losses), tc.CVaR(made.run.losses)]
+    made.configure_optimizers = lambda: tc.SCGD(made.parameters(), risks, 0.01, memory=4)
+    made.training_step = lambda batch, *_: sum(risk(*batch) for risk in risks)
+    trainer(callbacks=[callback]).fit(made, loader(60))
+    logged = {k: v for k, v in callback.history[0].items() if k.startswith("memory")}
+    assert logged == pytest.approx({"memory/0": 4, "memory/1": 4})
 
 
 def test_a_criterion_needs_to_arguments():

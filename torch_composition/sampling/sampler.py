@@ -77,7 +77,7 @@ class RiskSampler(Sampler[list[int]]):
         seed: int = 0,
         process_group: Any = None,
     ) -> None:
-        self._risk = getattr(risk, "_orig_mod", risk)  # torch.compile wraps a module.
+        self._risk = private.uncompiled(risk)
         if not isinstance(self._risk, Risk):
             raise TypeError(
                 f"risk must be a risk of per-sample losses, got {type(risk).__name__}. Pass a "
