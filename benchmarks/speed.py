@@ -7,13 +7,15 @@ from functools import partial
 
 try:
     import torch
-    from timing import compiled, networks, objectives, partial_auc, scaling
+    from timing import compiled, covariance, kernels, networks, objectives, partial_auc, scaling
 except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the 'examples' extra: pip install '.[examples]'")
 
 PARTS: dict[str, Callable[[float], None]] = {
     **{name: partial(networks.measure, name) for name in networks.NETWORKS},
     "objectives": objectives.measure,
+    "covariance": covariance.measure,
+    "kernels": lambda seconds: kernels.measure(),
     "compiled": compiled.measure,
     "partial-auc": partial_auc.measure,
     "portfolio": scaling.measure_portfolio,
