@@ -36,7 +36,7 @@ def sampled(signal: Tensor) -> Tensor:
     flat = signal if signal.ndim == 1 else signal.reshape(-1)
     size = flat.shape[0]
     # An odd stride doesn't stay in one column of a table.
-    return flat if size <= MOST_SIGNALS else flat[:: size // MOST_SIGNALS + 1 | 1]
+    return flat if size <= MOST_SIGNALS else flat[:: size // MOST_SIGNALS + 1 | 1].clone()
 
 
 class Courier:
@@ -50,14 +50,13 @@ class Courier:
 
     def observe(self, memory: Memory, signals: list[Tensor], layout: rule.Layout) -> None:
         """Take in one step's signals, and set the memory's length for the next step."""
-        phase, block = memory["steps"] % rule.BLOCK, memory.setdefault("block", [])
-        block.append(torch.cat(signals))
-        if phase == 0:
-            if len(block) == rule.BLOCK:
-                memory["sent"] = torch.stack(block)
-                self.sent = memory["sent"], device.sent_to_host(memory["sent"])
-            memory["block"] = []
-        elif phase == device.LAG and "sent" in memory:
+        (block := memory.setdefault("block", [])).extend(signals)
+        rows = len(block) // len(signals)
+        if rule.block_is_full(rows, memory["steps"]):
+            width = sum(map(len, signals))
+            memory.update(sent=torch.cat(block).view(rows, width), block=[])
+            self.sent = memory["sent"], device.sent_to_host(memory["sent"])
+        elif rows == device.LAG and "sent" in memory:
             sent = memory.pop("sent")
             copy = self.sent[1] if sent is self.sent[0] else device.sent_to_host(sent)
             rule.review(memory, device.received(*copy), layout)

@@ -26,7 +26,8 @@ HEADWAY, MILESTONE, LEVEL_HORIZON = 1.4, 2, 1 / 16
 # Plain training wins on a tail when the model can fit every sample, so that the losses close up:
 # their deviation must have been this much larger. A log-mean of scores, as in Cox's loss, spreads.
 CLOSING = 1.5
-BLOCK = 8
+# A block is about this share of the steps so far: well within the horizons, and ever cheaper.
+BLOCK_SHARE, SHORTEST_BLOCK, LONGEST_BLOCK = 1 / 32, 8, 64
 
 LENGTHS = [2 ** (k / 2) for k in range(29)]
 
@@ -37,12 +38,16 @@ Layout = list[tuple[int, bool]]  # For each reduction: its number of signals, an
 def _bank() -> tuple[Tensor, Tensor]:
     """Before each step of a block and after the last: the weights of its steps, and of the past."""
     keep = 1 - 1 / torch.tensor(LENGTHS, dtype=torch.float64, device="cpu")[:, None, None]
-    now = torch.arange(BLOCK + 1, device="cpu")[:, None]
-    ages = now - now[:BLOCK].T - 1
+    now = torch.arange(LONGEST_BLOCK + 1, device="cpu")[:, None]
+    ages = now - now[:-1].T - 1
     return (1 - keep) * keep ** ages.clamp(min=0) * (ages >= 0), keep**now
 
 
 OF_BLOCK, OF_PAST = _bank()
+
+
+def block_is_full(rows: int, steps: int) -> bool:
+    return rows >= SHORTEST_BLOCK and (rows >= LONGEST_BLOCK or rows + 1 > BLOCK_SHARE * steps)
 
 
 def allowed(memory: Memory, layout: Layout) -> float:
@@ -67,19 +72,21 @@ def review(memory: Memory, block: Tensor, layout: Layout) -> None:
     memory["best"] = _best_length(memory, steady, sizes)
     headway, memory["headway"] = _headway(memory, values, sizes)
     is_stalled = CAUTION * memory["best"] < 1.5 and headway < 1
-    memory["stalled"] = memory.get("stalled", 0) + BLOCK * is_stalled
+    memory["stalled"] = memory.get("stalled", 0) + len(block) * is_stalled
 
 
 def _best_length(memory: Memory, values: Tensor, sizes: list[int]) -> float:
     # Beside each average is that of its weights, which leaves out the start and any gaps.
-    both = torch.cat([values.nan_to_num(), values == values], 1)
-    averages = OF_BLOCK @ both + OF_PAST * _past(memory, "averages", 0)
+    both, rows = torch.cat([values.nan_to_num(), values == values], 1), len(values)
+    of_past = OF_PAST[:, : rows + 1] * _past(memory, "averages", 0)
+    averages = OF_BLOCK[:, : rows + 1, :rows] @ both + of_past
     memory["averages"] = averages[:, -1:].clone()
     sums, weights = averages[:, :-1].chunk(2, 2)
     misses = (sums / weights - values).square_()
-    fresh = misses.add_(0 * misses[0]).nansum(1)  # A step counts for all lengths, or for none.
+    # A step counts for all lengths, or for none.
+    fresh = misses.add_(0 * misses[0]).nansum(1).div_(rows)
     horizon = max(SHORTEST_HORIZON, HORIZON * memory["steps"])
-    errors = memory["errors"] = _past(memory, "errors", fresh).lerp(fresh, BLOCK / horizon)
+    errors = memory["errors"] = _past(memory, "errors", fresh).lerp(fresh, rows / horizon)
     # As logarithms they have no units. Of lengths that chance can't tell apart, the longest wins.
     logs, best = errors.div(errors.amin(0)).log_().nan_to_num_(0, 0), math.inf
     for costs in (each.mean(1).tolist() for each in logs.split(sizes, 1)):
@@ -94,7 +101,7 @@ def _best_length(memory: Memory, values: Tensor, sizes: list[int]) -> float:
 def _headway(memory: Memory, values: Tensor, sizes: list[int]) -> tuple[float, float]:
     """How far the values have moved, and how far those have that are closing up. 1 is headway."""
     steps = memory["steps"]
-    rate = min(1.0, BLOCK / (LEVEL_HORIZON * steps))
+    rate = min(1.0, len(values) / (LEVEL_HORIZON * steps))
     level = _followed(memory, "level", values.nanmean(0), rate)
     deviation = _followed(memory, "deviation", (values - level).abs_().nanmean(0), rate)
     now = torch.stack([level, -level, deviation])
