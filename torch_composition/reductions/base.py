@@ -33,6 +33,7 @@ class Rate(NamedTuple):
     normalizer: float  # The sum of the weights of the steps before this one.
     extrapolated: bool = False  # Whether a second point replaces the first, or corrects the past.
     step: int | None = None  # The step's number, unless β is the papers'.
+    calls: int | None = None  # With the fair weight, the micro-batches that it is meant for.
 
 
 class Reduction:

@@ -54,7 +54,8 @@ def weighed(state: Statistic, batch: Average, rate: Rate) -> tuple[Statistic, An
     So the gradient of a rare mask keeps its true size, and padding counts for nothing.
     """
     if batch.total is None and "total" not in state and not batch.is_empty:
-        return {}, rate.weight
+        own = rate.weight * (batch.calls / (rate.calls or batch.calls))
+        return {}, own / (1 + (own - rate.weight))
     added = batch.total if batch.total is not None else batch.mean.new_zeros(()) + batch.count
     if "unit" not in state:
         state = _started(state, batch, added, rate)

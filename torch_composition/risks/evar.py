@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -50,10 +51,10 @@ class EVaR(Risk):
         plain, fixed = losses.detach(), None if weights is None else weights.detach()
         mean = E.mean(plain, fixed)
         spread = E.mean((plain - mean).abs(), fixed)
-        ladder = self._ladder(spread)
-        logs = E.logmeanexp((losses - mean)[:, None] / ladder, weights)
+        logs = E.logmeanexp((losses - mean)[:, None] / (ladder := self._ladder(spread)), weights)
         if E.mode == "train":
-            return mean + self._lowest(ladder, logs)[1]
+            excesses = ladder * (logs + self._radius)
+            return mean + _lowest(excesses.detach()) @ excesses
         if self.tail_fraction == 1:
             return E.mean(losses, weights)
 
@@ -70,8 +71,9 @@ class EVaR(Risk):
 
     def summarize_statistics(self, statistics: list[dict[str, Tensor]]) -> Tensor:
         mean, spread, logs = (statistic["y"] for statistic in statistics[:3])
-        temperature, excess = self._lowest(self._ladder(spread), logs)
-        return torch.stack([mean, spread, temperature, mean + excess])
+        ladder = self._ladder(spread)
+        shares = _lowest(excesses := ladder * (logs + self._radius))
+        return torch.stack([mean, spread, shares @ ladder, mean + shares @ excesses])
 
     @property
     def _radius(self) -> float:
@@ -79,24 +81,34 @@ class EVaR(Risk):
         return max(-math.log(self.tail_fraction), 1e-12)
 
     def _ladder(self, spread: Tensor) -> Tensor:
-        rungs = torch.logspace(TOP, FOOT, RUNGS, 2, dtype=spread.dtype, device=spread.device)
+        rungs = _tables(spread.device, spread.dtype)[0]
         return rungs * (_positive(spread) / math.sqrt(2 * self._radius))
 
-    def _lowest(self, ladder: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-        """``τ`` and the risk above the mean, at the first minimum on the way down.
 
-        The automatic rule holds each log-mean near the batch's own. At a small ``τ`` that forgets
-        the worst losses, and leaves a second, false minimum.
-        """
-        excesses = ladder * (logs + self._radius)
-        place = (excesses.detach().diff() < 0).cumprod(0).sum(0, keepdim=True)
-        around = place.clamp(1, RUNGS - 2) + torch.arange(-1, 2, device=place.device)
-        above, at, below = excesses.detach()[around].unbind()
-        # The vertex of the parabola through three rungs. The nearest rung's gradient is 5% off.
-        vertex = ((above - below) / (2 * (above + below - 2 * at))).nan_to_num(0).clamp(-0.5, 0.5)
-        shift = torch.where(place[0] == around[1], vertex, place[0] - around[1])
-        shares = torch.stack([shift * (shift - 1) / 2, 1 - shift**2, shift * (shift + 1) / 2])
-        return shares @ ladder[around], shares @ excesses[around]
+def _lowest(excesses: Tensor) -> Tensor:
+    """Each rung's share of the first minimum on the way down.
+
+    The automatic rule holds each log-mean near the batch's own. At a small ``τ`` that forgets the
+    worst losses, and leaves a second, false minimum.
+    """
+    place = (excesses[1:] < excesses[:-1]).cumprod(0).sum(0, keepdim=True)
+    parabola = _tables(excesses.device, excesses.dtype)[1].index_select(0, place)[0]
+    _, slope, bend = (parabola @ excesses).unbind()
+    # The vertex of the parabola through three rungs. The nearest rung's gradient is 5% off.
+    shift = (slope / bend).nan_to_num_(0).clamp_(-1, 1).mul_(-0.5)
+    at, linear, square = parabola.unbind()
+    return at.addcmul(linear.addcmul(square, shift), shift)
+
+
+@cache
+def _tables(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The rungs, and for each the weights that give a parabola's three terms. An end's is flat."""
+    with torch.inference_mode(False):
+        at = torch.eye(RUNGS, dtype=dtype, device=device)
+        above, below = at.roll(1, 0), at.roll(-1, 0)
+        parabolas = torch.stack([at, (below - above) / 2, (above + below) / 2 - at], 1)
+        parabolas[:: RUNGS - 1, 1:] = 0
+        return torch.logspace(TOP, FOOT, RUNGS, 2, dtype=dtype, device=device), parabolas
 
 
 def _positive(scale: Tensor) -> Tensor:

@@ -31,8 +31,8 @@ class Stairs(NamedTuple):
     areas: Tensor  # To the left of each step.
 
     def area_to(self, u: Tensor) -> Tensor:
-        step = torch.searchsorted(self.starts, u, right=True) - 1
-        return self.areas[step] + self.heights[step] * (u - self.starts[step])
+        step = torch.searchsorted(self.starts[1:], u, right=True)
+        return self.areas[step].addcmul_(self.heights[step], u - self.starts[step])
 
 
 class SpectralRisk(Risk):
@@ -91,11 +91,12 @@ class SpectralRisk(Risk):
         moments = heights.diff() * thresholds
         passed = torch.cat([moments.new_zeros(1), moments.cumsum(0)])
         low, high = _places(thresholds, plain)
-        risks = heights[low] * plain - passed[low] + moments @ (1 - starts[1:])
+        least = heights[low]
+        risks = torch.addcmul(moments @ (1 - starts[1:]) - passed[low], least, plain)
         if E.mode != "exact":
             # On a threshold, any slope between its two steps is right. The batch says which.
-            slopes = _own_slopes(fine, plain, weights).clamp(heights[low], heights[high])
-            risks = risks + slopes * (losses - plain)
+            slopes = _own_slopes(fine, plain, weights).clamp_(least, heights[high])
+            risks = risks.addcmul(slopes, losses - plain)
         return E.mean(risks, weights)
 
     def summarize_statistics(self, statistics: list[dict[str, Tensor]]) -> Tensor:
@@ -180,7 +181,10 @@ def _places(ordered: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
 def _own_slopes(stairs: Stairs, losses: Tensor, weights: Tensor | None) -> Tensor:
     """The mean of the spectrum over the levels that each loss, with its ties, has in the batch."""
     ordered, order = losses.sort()
-    sizes = torch.ones_like(losses) if weights is None else weights.detach()[order]
-    below = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
-    low, high = ((below[place] / below[-1]).nan_to_num() for place in _places(ordered, losses))
-    return ((stairs.area_to(high) - stairs.area_to(low)) / (high - low)).nan_to_num()
+    ends = torch.stack(_places(ordered, losses))
+    if weights is None:
+        ends = ends.to(losses.dtype).div_(len(losses))
+    else:
+        below = torch.cat([losses.new_zeros(1), weights.detach()[order].cumsum(0)])
+        ends = (below[ends] / below[-1]).nan_to_num_()
+    return (stairs.area_to(ends).diff(dim=0) / ends.diff(dim=0)).nan_to_num_()[0]

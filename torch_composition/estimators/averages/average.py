@@ -79,10 +79,10 @@ class RunningAverage(Estimator):
             weight = self.state.get("weight") or beta / ((1 - beta) * before + beta)
             return Rates(rate := Rate(beta, weight, before, self.extrapolated), rate)
         # Its first step has β = 1, so it needs no normalising.
-        beta, step = self.beta, self.state["memory"].get("steps", 0) + 1
-        rate = Rate(beta, beta, before, self.extrapolated, step)
-        fair = memory.fair_weight(self.state["memory"])
-        return Rates(rate, rate if fair == beta else rate._replace(weight=fair))
+        beta, past = self.beta, self.state["memory"]
+        rest, fair = (before, self.extrapolated, past.get("steps", 0) + 1), memory.fair_weight(past)
+        rate = Rate(beta, beta, *rest)
+        return Rates(rate, rate if fair == 1 else Rate(beta, fair, *rest, past.get("calls", 1)))
 
     def _prepare(self, call: Call, record: Record) -> Any:
         record.rate = self._rates()
@@ -131,6 +131,8 @@ class RunningAverage(Estimator):
                 state["kind"] = each.reduction.name
             commit_slopes(accept)
             self.state["levels"] = states
+            if rate.step is not None:
+                self.state["memory"]["calls"] = len(records)
             (self._advance_fixed if rate.step is None else self._advance)(rate, candidates)
 
         return Proposal(checked, commit)
