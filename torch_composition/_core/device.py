@@ -111,5 +111,5 @@ class Streak:
         self.under_way.append(sent_to_host(flag))
         if len(self.under_way) <= LAG:
             return None
-        self.count = (self.count + 1) * received(*self.under_way.popleft()).tolist()
+        self.count = (self.count + 1) * bool(received(*self.under_way.popleft()))
         return self.count

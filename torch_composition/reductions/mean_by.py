@@ -75,13 +75,11 @@ class MeanBy(Reduction):
             state = {**state, "calls": rows * (latest.calls / max(1, latest.count))}
         keeping = 1.0 if rate.step is None else rate.step / (rate.step + SHARE_FORGETTING)
         counts = torch.add(totals, counts, alpha=keeping)
-        shares, beta, entries = divided(counts, counts.sum()), rate.beta, {}
+        shares, entries = divided(counts, counts.sum()), {}
+        beta: float | Tensor = rate.beta
         if rate.step is not None:
             visits = kept(state, "visits", totals) if "visits" in state else 0 * totals
-            beta, entries = (
-                _beta_of_groups(rate, visits, shares),
-                {"visits": visits + totals.sign()},
-            )
+            beta, entries["visits"] = _beta_of_groups(rate, visits, shares), visits + totals.sign()
         total, share, _ = visit(kept(state, "total", totals), totals, beta)
         entries.update(total=total, counts=counts, rows=rows * keeping + latest.count)
         entries["calls"] = kept(state, "calls", rows) * keeping + latest.calls

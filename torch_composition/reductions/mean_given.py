@@ -82,7 +82,8 @@ class MeanGiven(Reduction):
                 return torch.zeros_like(like)
             return state[name].index_select(0, keys.to(state[name].device)).to(like)
 
-        entries, beta = {"keys": keys}, rate.beta
+        entries = {"keys": keys}
+        beta: float | Tensor = rate.beta
         if rate.step is not None:
             visits = rows_of("visits", totals)
             entries["visits"], beta = visits + totals.sign(), beta_of_visits(rate, visits)

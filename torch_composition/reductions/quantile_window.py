@@ -51,12 +51,12 @@ class Window:
             return {"recent": values[-room:]}, self._plain(window, here.values), (window, None)
         before = state.get("recent_weights", old.new_full((room,), "recent" in state))
         weights = torch.cat([before.to(values), own := here.every_weight])
-        counted, size = weights > 0, (own > 0).sum()
+        counted, filled = weights > 0, (own > 0).sum()
         latest = counted.sort(stable=True).indices[-room:]
-        in_window = weights * (counted.flip(0).cumsum(0).flip(0) <= batches * size)
+        in_window = weights * (counted.flip(0).cumsum(0).flip(0) <= batches * filled)
         found = self._near(quantiles(values, in_window, self.levels), here.values, own)
         if "y" in state:
-            found = torch.where(size > 0, found, state["y"].to(found))
+            found = torch.where(filled > 0, found, state["y"].to(found))
         entries = {"recent": values[latest], "recent_weights": weights[latest]}
         return entries, found, (values, in_window)
 
