@@ -1,5 +1,6 @@
 """The manual's code runs, and its tables and links agree with the package."""
 
+import ast
 import re
 
 import build_api
@@ -8,6 +9,9 @@ from processes import ENVIRONMENT, ROOT
 from registry import BY_NAME
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The calls that give a warning, and the arguments by which they pass on another's message.
+WARNS = re.compile(r"\b(warn|warn_once|doubts\.add)$")
+PASSED_ON = {"message", "self.ledger.doubts.pop()"}
 
 
 def text(page):
@@ -64,6 +68,44 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"(?m)^#+ (.*)", text(target).lower())
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def strings(node, constants):
+    """The literal text in an expression, and in the module's constants that it names."""
+    for each in ast.walk(node):
+        if isinstance(each, ast.Constant) and isinstance(each.value, str):
+            yield each.value
+        elif isinstance(each, ast.Name) and each.id in constants:
+            yield from strings(constants[each.id], {})
+
+
+def warnings_in(module):
+    constants = {
+        ast.unparse(node.targets[0]): node.value
+        for node in module.body
+        if isinstance(node, ast.Assign)
+    }
+    for node in ast.walk(module):
+        warns = isinstance(node, ast.Call) and WARNS.search(ast.unparse(node.func))
+        if warns and ast.unparse(node.args[0]) not in PASSED_ON:
+            yield " ".join(strings(node.args[0], constants))
+
+
+def test_the_troubleshooting_page_quotes_every_warning_and_no_other():
+    modules = [ast.parse(text(path)) for path in (ROOT / "torch_composition").rglob("*.py")]
+    messages = [message for module in modules for message in warnings_in(module)]
+    quotes = re.findall("“(.*?)”", text(ROOT / "docs/troubleshooting.md"))
+    # A phrase that two messages share stands for neither.
+    telling = [quote for quote in quotes if sum(quote in each for each in messages) == 1]
+    assert messages and not [m for m in messages if not any(quote in m for quote in telling)]
+    everything = "\n".join(each for module in modules for each in strings(module, {}))
+    assert not [quote for quote in quotes if quote not in everything]
+
+
+def test_the_architecture_names_paths_that_exist():
+    paths = re.findall(r"`(?:python )?([\w./]+(?:/|\.py))`", text(ROOT / "docs/architecture.md"))
+    folders = ROOT, ROOT / "torch_composition"
+    assert paths and not [p for p in paths if not any((each / p).exists() for each in folders)]
 
 
 def test_ci_runs_the_readmes_test_command():
