@@ -92,7 +92,7 @@ def refuse_criterion(method: str) -> ValueError:
         method,
         "losses or outputs that are already computed, as it must run the model at a second point",
         "Give the objective a function that runs the model (loss_fn= for a risk) and call it on "
-        "the batch, or use SCGD.",
+        "the batch, or use SCGD, or Tracked with estimator='average'.",
     )
 
 

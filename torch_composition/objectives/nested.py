@@ -23,7 +23,7 @@ class NestedObjective(CompositionalObjective):
         shared_samples: Set this when a later stage reuses the samples of an earlier one, through
             the context. The chain rule then multiplies two means of one batch, which is biased
             by O(1 / batch size). With this flag, the slope in each lower level is averaged over
-            steps like ``y``, so that the bias falls with ``beta``.
+            steps like ``y``, so that the bias falls as the memory grows.
 
     Example:
         The mean absolute deviation ``E|h − E h|``:

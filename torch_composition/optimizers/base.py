@@ -1,6 +1,5 @@
 """An optimizer that pairs one estimator for each objective with a parameter update."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -126,14 +125,8 @@ class CompositionalOptimizer(private.SeesGradScaler, Optimizer):
         proposals = [estimator.propose() for estimator in estimators]
         self._discard()
         finite, accept = device.all_finite([t for each in proposals if each for t in each.checked])
+        self._watch.note_skip(finite, accept)
         if not finite:
-            warnings.warn(
-                "A batch gave a NaN or infinite value, so its step was skipped. If this goes on, "
-                "check the data, lower lr, or guard each root and division with a small constant: "
-                "the first steps see few samples.",
-                RuntimeWarning,
-                stacklevel=1,
-            )
             return
         if accept is not None:  # Skipping would mean waiting, so the step runs with no gradient.
             gradients.zero_unless(accept, self._trainable())

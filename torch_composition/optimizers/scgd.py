@@ -35,7 +35,7 @@ class SCGD(ProximalOptimizer):
             which keeps the minimiser the same.
         weight_decay: As for ``torch.optim.SGD``.
         memory: Fixes the memory, with the fair weight: a step's expected gradient is then the plain
-            loss's on this many batches, so 1 is plain training. It needs ``beta="auto"``.
+            loss's on this many batches, lag aside. It needs ``beta="auto"``.
         prox: An operator from ``tc.prox``, or a pure function ``(tensor, step_size) -> tensor``.
         perturbation: For an ``inner`` without a gradient: estimate the Jacobian from two more
             passes, this far to either side of ``x`` along a random direction.

@@ -113,7 +113,7 @@ class SSD(_SequentialDualOptimizer):
 
     The answer is the average of the ``x`` with weights ``t``: see ``averaged`` and
     ``load_average``. It needs no scheduler. Independent samples come from dealing each batch,
-    which must be in random order, into ``L (L + 3) / 2`` parts for ``L`` levels. The Jacobian
+    which must be in random order, into ``L (L + 3) / 2`` folds for ``L`` levels. The Jacobian
     products cost two more passes, and need a model that can be differentiated twice. See Zhang
     and Lan, "Optimal Algorithms for Convex Nested Stochastic Composite Optimization",
     Algorithms 1, 3 and 5.
@@ -180,7 +180,7 @@ class NSSD(_SequentialDualOptimizer):
         v ← v − estimate_lr (f'(v) − π) / √t
         x ← prox(x − α J_B'(x)ᵀ π / √t)
 
-    ``B`` and ``B'`` are disjoint parts of the batch. The answer is the average of the ``x`` with
+    ``B`` and ``B'`` are disjoint folds of the batch. The answer is the average of the ``x`` with
     weights ``t``: see ``averaged`` and ``load_average``. A function from ``tc.layers``, or one
     declared smooth, is treated as in ``SSD``. See Zhang and Lan, "Optimal Algorithms for Convex
     Nested Stochastic Composite Optimization", Algorithms 2 and 4. Here each level has one vector

@@ -1,4 +1,4 @@
-"""Warns of a run that has never had a gradient."""
+"""Warns of skipped steps, and of a run that has never had a gradient."""
 
 import warnings
 
@@ -12,8 +12,19 @@ DEAD_STEPS = 64
 
 class GradientWatch:
     def __init__(self) -> None:
-        self.dead = device.Streak()
+        self.dead, self.skipped = device.Streak(), device.Streak()
         self.watching = True
+
+    def note_skip(self, finite: bool, accept: device.Accept) -> None:
+        """If only the device knows, the warning comes a few steps late."""
+        if not finite or (accept is not None and self.skipped.extend(~accept)):
+            warnings.warn(
+                "A batch gave a NaN or infinite value, so its step was skipped. If this goes on, "
+                "check the data, lower lr, or guard each root and division with a small constant: "
+                "the first steps see few samples.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
     def look(self, params: list[Tensor]) -> None:
         if all(p.grad is None for p in params):

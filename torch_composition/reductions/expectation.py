@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import torch
 from torch import Tensor
@@ -206,6 +206,14 @@ class Expectation:
 
     def _weights(self, weights: Any, values: Tensor, leading: int) -> Tensor:
         return checks.weights(weights, values, leading)
+
+    if not TYPE_CHECKING:  # Or a type checker would accept any name.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(
+                f"E has no {name}. It has mean, var, std, cov, corr, logmeanexp, quantile, "
+                "mean_by, mean_given and batch_mean. In a ratio of sums, write E.mean for each."
+            )
 
     def __enter__(self) -> Any:
         return self

@@ -46,10 +46,10 @@ class RunningAverage(Estimator):
         perturbation: float | None = None,
         batches: int | None = None,
     ) -> None:
-        """``batches`` fixes the memory, in place of the automatic rule."""
+        """``batches`` fixes the memory, in place of the automatic rule or a checkpoint's."""
         super().__init__(objective, host, slot)
         self.batches = batches
-        self.state.update(normalizer=0.0, memory={})
+        self.restore({**self.state, "normalizer": 0.0, "memory": {}})
         self.side = SidePass(objective, host)
         self.starved, self.courier = device.Streak(), memory.Courier()
         self.stall = StallWatch()
@@ -67,6 +67,9 @@ class RunningAverage(Estimator):
     @property
     def remembered(self) -> float | None:
         return 1 / memory.fair_weight(self.state["memory"]) if self.host._beta() is None else None
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state if self.batches is None else {**state, "batches": self.batches})
 
     def forget(self) -> None:
         super().forget()
@@ -140,8 +143,8 @@ class RunningAverage(Estimator):
     def _advance(self, rate: Rate, candidates: list[Candidate]) -> None:
         self.state["normalizer"] = 1.0
         memory.count_step(self.state["memory"], rate.beta)
-        if self.batches is not None:
-            return memory.lengthen(self.state["memory"], self.batches / 2)
+        if "batches" in self.state:
+            return memory.lengthen(self.state["memory"], self.state["batches"] / 2)
         signals = [memory.sampled(each.joint[0].signal()) for each in candidates]
         layout = [(len(s), c.reduction.of_tail) for s, c in zip(signals, candidates, strict=True)]
         if self.corrects:

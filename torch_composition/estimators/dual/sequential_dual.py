@@ -119,7 +119,7 @@ class SequentialDual(Estimator):
         self.short_batches = (self.short_batches + 1) * (len(sample.values) < self.folds)
         if self.short_batches >= SHORT_BATCHES:
             self.warn_once(
-                f"{self.method} deals each batch into {self.folds} independent parts. These "
+                f"{self.method} deals each batch into {self.folds} independent folds. These "
                 "batches have fewer rows, which biases the result. Use a batch size of "
                 f"{self.folds} or more."
             )
