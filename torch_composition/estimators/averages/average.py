@@ -46,10 +46,10 @@ class RunningAverage(Estimator):
         perturbation: float | None = None,
         batches: int | None = None,
     ) -> None:
-        """``batches`` fixes the memory, in place of the automatic rule."""
+        """``batches`` fixes the memory, in place of the automatic rule or a checkpoint's."""
         super().__init__(objective, host, slot)
         self.batches = batches
-        self.state.update(normalizer=0.0, memory={})
+        self.restore({**self.state, "normalizer": 0.0, "memory": {}})
         self.side = SidePass(objective, host)
         self.starved, self.courier = device.Streak(), memory.Courier()
         self.stall = StallWatch()
@@ -68,6 +68,9 @@ class RunningAverage(Estimator):
     def remembered(self) -> float | None:
         return 1 / memory.fair_weight(self.state["memory"]) if self.host._beta() is None else None
 
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state if self.batches is None else {**state, "batches": self.batches})
+
     def forget(self) -> None:
         super().forget()
         self.state.update(normalizer=0.0, memory={})
@@ -79,10 +82,10 @@ class RunningAverage(Estimator):
             weight = self.state.get("weight") or beta / ((1 - beta) * before + beta)
             return Rates(rate := Rate(beta, weight, before, self.extrapolated), rate)
         # Its first step has β = 1, so it needs no normalising.
-        beta, step = self.beta, self.state["memory"].get("steps", 0) + 1
-        rate = Rate(beta, beta, before, self.extrapolated, step)
-        fair = memory.fair_weight(self.state["memory"])
-        return Rates(rate, rate if fair == beta else rate._replace(weight=fair))
+        beta, past = self.beta, self.state["memory"]
+        rest, fair = (before, self.extrapolated, past.get("steps", 0) + 1), memory.fair_weight(past)
+        rate = Rate(beta, beta, *rest)
+        return Rates(rate, rate if fair == 1 else Rate(beta, fair, *rest, past.get("calls", 1)))
 
     def _prepare(self, call: Call, record: Record) -> Any:
         record.rate = self._rates()
@@ -131,6 +134,8 @@ class RunningAverage(Estimator):
                 state["kind"] = each.reduction.name
             commit_slopes(accept)
             self.state["levels"] = states
+            if rate.step is not None:
+                self.state["memory"]["calls"] = len(records)
             (self._advance_fixed if rate.step is None else self._advance)(rate, candidates)
 
         return Proposal(checked, commit)
@@ -138,8 +143,8 @@ class RunningAverage(Estimator):
     def _advance(self, rate: Rate, candidates: list[Candidate]) -> None:
         self.state["normalizer"] = 1.0
         memory.count_step(self.state["memory"], rate.beta)
-        if self.batches is not None:
-            return memory.lengthen(self.state["memory"], self.batches / 2)
+        if "batches" in self.state:
+            return memory.lengthen(self.state["memory"], self.state["batches"] / 2)
         signals = [memory.sampled(each.joint[0].signal()) for each in candidates]
         layout = [(len(s), c.reduction.of_tail) for s, c in zip(signals, candidates, strict=True)]
         if self.corrects:
