@@ -132,6 +132,25 @@ def with_a_sampler(steps, state=None):
     return run
 
 
+def slowly(name, steps, state=None):
+    """Under "auto", so slowly that 400 steps leave a long memory."""
+    run = Run(*PAIRS[f"SCGD-auto/{name}"], model=tiny, lr=1e-4)
+    if state is not None:
+        run.model.load_state_dict(state[0])
+        run.optimizer.load_state_dict(state[1])
+    return run.train(*steps)
+
+
+def save_long(path):
+    """For each objective: the state and the outcome after 400 steps, and the outcome after 408."""
+    kept = {}
+    for name in OBJECTIVES:
+        run = slowly(name, [400])
+        kept[name] = run.everything(), run.outcome(), run.train(400, 408).outcome()
+    with open(path, "xb") as file:
+        torch.save(kept, file)
+
+
 def save(path):
     """For each pair that runs: the state after 4 steps, and the outcome after 8."""
     kept = {}
@@ -150,5 +169,6 @@ if __name__ == "__main__":
     from torch_composition.optimizers.checkpoint import FORMAT_VERSION
 
     save(SAVED / f"format_{FORMAT_VERSION}_pairs.pt")
+    save_long(SAVED / f"format_{FORMAT_VERSION}_long.pt")
     with open(SAVED / f"format_{FORMAT_VERSION}_sampler.pt", "xb") as file:
         torch.save((with_a_sampler(70).everything(), with_a_sampler(120).outcome()), file)

@@ -283,7 +283,7 @@ def private_names(source):
                 | ast.Compare(ast.Constant(name), _, [ast.Call(ast.Name("vars"))])
             ):
                 used.add(name)
-    return defined, {name for name in used if name[0] == "_" and not name.endswith("__")}
+    return defined, {name for name in used if name[:1] == "_" and not name.endswith("__")}
 
 
 def test_the_search_finds_each_way_to_a_private_name():

@@ -94,32 +94,51 @@ def test_a_start_without_a_gradient_is_warned_of_once(on_host, monkeypatch):
 def betas(values, objective=None):
     x = torch.zeros((), dtype=torch.float64, requires_grad=True)
     objective = objective or tc.CompositionalObjective(lambda v: v, torch.square)
-    optimizer, shown, estimates = tc.SCGD([x], objective, 0.0), [], []
+    optimizer, shown, estimates, results = tc.SCGD([x], objective, 0.0), [], [], []
     for batch in values.double():
         optimizer.zero_grad()
-        objective(batch + x).backward()
+        (result := objective(batch + x)).backward()
         optimizer.step()
         shown.append(optimizer.param_groups[0]["beta"])
         estimates.append(optimizer.estimate)
-    return shown, estimates
+        results.append(result.item())
+    return shown, estimates, results
 
 
-def test_the_shown_beta_is_the_rate_of_the_next_step():
-    values = torch.randn(300, 4).double()
-    shown, estimates = betas(values)
-    y = values[0].mean()
-    for beta, batch, estimate in zip(shown, values[1:], estimates[1:], strict=False):
+def share_of_plain_steps(values, objective, steps):
+    """Of ``steps``, those whose value was the batch's own."""
+    results = betas(values[: steps.stop], objective)[2]
+    own = [objective.eval()(values[step].double()).item() for step in steps]
+    return statistics.mean(results[k] == pytest.approx(v) for k, v in zip(steps, own, strict=True))
+
+
+def test_y_moves_at_the_shown_beta_and_the_value_gives_the_batch_its_fair_weight():
+    means = (values := torch.randn(300, 4).double()).mean(1).tolist()
+    shown, estimates, results = betas(values)
+    y, squares = means[0], 1
+    for step, (beta, mean) in enumerate(zip(shown, means[1:], strict=False), start=1):
         assert isinstance(beta, float)
-        y = (1 - beta) * y + beta * batch.mean()
-        assert_same(estimate, y, 1e-12)
+        # A memory reaches back over a tenth of the steps, so at first there is none.
+        fair = squares / (1 + squares) if step + 1 >= 10 else 1
+        assert results[step] == pytest.approx(((1 - fair) * y + fair * mean) ** 2, abs=1e-12)
+        y, squares = (1 - beta) * y + beta * mean, beta**2 + (1 - beta) ** 2 * squares
+        assert estimates[step].item() == pytest.approx(y, abs=1e-12)
 
 
 def test_the_memory_is_long_on_steady_values_short_on_falling_ones_and_has_no_units():
     noise, steps = torch.rand(1200, 8), torch.arange(1200.0)[:, None]
     steady, falling = betas(noise)[0], betas(noise * (-steps / 100).exp())[0]
-    assert 1 / 60 <= statistics.median(steady[-300:]) < 1 / 25
+    assert 1 / 120 <= statistics.median(steady[-300:]) < 1 / 50  # Up to a tenth of the steps.
     assert statistics.median(falling[-300:]) > 1 / 3
     assert betas(1e-6 * noise.double()[:300] + 5)[0] == pytest.approx(steady[:300], rel=1e-4)
+
+
+@pytest.mark.parametrize("best", [20, 80])
+def test_on_a_random_walk_the_memory_is_a_modest_share_of_the_kalman_filters(best):
+    """That filter's length is the noise over the walk's step. Lag is the more harmful error."""
+    columns = torch.randn(1000, 1, 16) + torch.randn(1000, 1, 16).cumsum(0) / best
+    objective = tc.CompositionalObjective(lambda v: v, torch.sum)
+    assert best / 10 < 1 / statistics.median(betas(columns, objective)[0][-300:]) < best / 2
 
 
 @pytest.mark.parametrize("risk", [tc.CVaR, tc.EntropicRisk])
@@ -127,11 +146,11 @@ def test_the_memory_is_long_on_steady_values_short_on_falling_ones_and_has_no_un
 def test_a_tail_is_tracked_only_once_the_losses_have_settled(risk, on_host, monkeypatch):
     monkeypatch.setattr(device, "on_host", lambda _: on_host)
     steps = torch.arange(1.0, 801.0)[:, None]
-    values = torch.rand(800, 8) / steps.clamp(max=320)  # Too slow a fall for a mean to mind.
-    shown = betas(values, risk())[0]
-    assert statistics.median(shown[200:320]) == 1
-    assert statistics.median(betas(values[:320])[0][200:]) < 1
-    assert statistics.median(shown[-200:]) < 1 / 10
+    values = torch.rand(800, 8) / steps.clamp(max=320)
+    mean = tc.CompositionalObjective(lambda v: v, torch.clone)
+    assert share_of_plain_steps(values, risk(), range(200, 320)) > 0.5
+    assert share_of_plain_steps(values, mean, range(200, 320)) == 0
+    assert statistics.median(betas(values, risk())[0][-200:]) < 1 / 10
 
 
 @pytest.mark.parametrize("jump", [1e4, -1e4])

@@ -8,7 +8,7 @@ import torch
 
 import torch_composition as tc
 
-STEPS = 1600
+STEPS = 1600  # Enough for in_order. A shaken parameter passes for headway at first, and needs more.
 
 
 def train(batches, lr, outer=torch.square, **options):
@@ -28,8 +28,8 @@ def train(batches, lr, outer=torch.square, **options):
     return [str(each.message) for each in said], statistics.median(shown)
 
 
-def shuffled():
-    return torch.randn(STEPS, 2, 2)
+def shuffled(steps=STEPS):
+    return torch.randn(steps, 2, 2)
 
 
 def in_order():
@@ -38,7 +38,7 @@ def in_order():
     return torch.cat([values, 0 * values], 2)
 
 
-@pytest.mark.parametrize(("data", "lr"), [(shuffled, 0.05), (in_order, 0.001)])
+@pytest.mark.parametrize(("data", "lr"), [(lambda: shuffled(3000), 0.1), (in_order, 0.001)])
 def test_a_stalled_and_biased_run_is_warned_of_once(data, lr):
     (message,), beta = train(data(), lr)
     assert beta > 0.5

@@ -18,6 +18,7 @@ from registry import SAMPLES, Run, assert_same, make_data, methods, through_a_fi
 
 INPUTS, TARGETS = make_data()
 EVERY = torch.arange(SAMPLES)
+WARM_UP = 24
 
 
 def linear():
@@ -58,9 +59,16 @@ class Average:
 
 
 class Automatic(Average):
+    """``y`` moves at the beta that the step before showed. The run starts with a memory."""
+
+    def __init__(self, run, x):
+        super().__init__(run, x)
+        self.y = run.train(WARM_UP).optimizer.estimate.clone()
+        run.optimizer.zero_grad()
+        assert run.optimizer.param_groups[0]["beta"] < 1
+
     def weight(self, step):
-        assert step <= 20  # Until then, the memory is one batch.
-        return 1.0
+        return self.beta
 
 
 class Extrapolated(Average):
@@ -207,6 +215,7 @@ class Loop(RuleBasedStateMachine):
     @rule()
     def step(self):
         batches, x = [index for index in self.stored if index is not None], self.x()
+        self.expected.beta = self.run.optimizer.param_groups[0].get("beta")
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             self.run.optimizer.step()

@@ -47,8 +47,8 @@ def test_evaluate_follows_a_statistic_into_a_later_one(name):
 @pytest.mark.parametrize("given", [list, iter])
 @pytest.mark.filterwarnings("error")
 def test_one_batchs_covariance_may_be_singular(given):
-    def formula(E, x):
-        normal = torch.distributions.MultivariateNormal(E.mean(x), E.cov(x))
+    def formula(E, x):  # A use of torch.compile turns the validation's default off.
+        normal = torch.distributions.MultivariateNormal(E.mean(x), E.cov(x), validate_args=True)
         return E.mean(normal.log_prob(x)) + torch.linalg.cholesky(E.cov(x.sin())).sum()
 
     x = torch.randn(16, 3, dtype=torch.float64)

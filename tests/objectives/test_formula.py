@@ -20,6 +20,15 @@ H = torch.tensor([1.0, 3.0, 5.0, 7.0, 20.0, -2.0, 0.5], dtype=torch.float64)
 def mean_variance(losses):
     def formula(E, *batch):
         h = losses(*batch)
+        mean, square = E.mean(torch.stack([h, h * h], 1))
+        return mean + (square - mean * mean)
+
+    return tc.Formula(formula)
+
+
+def two_means(losses):
+    def formula(E, *batch):
+        h = losses(*batch)
         mean = E.mean(h)
         return mean + (E.mean(h * h) - mean * mean)
 
@@ -51,6 +60,14 @@ def entropic(losses):
 def test_a_formula_takes_the_path_of_its_built_in(method, formula, built_in):
     paths = [Run(method, each, lr=0.005).train(30).outcome()[0] for each in (formula, built_in)]
     assert_same(*paths, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["SCGD", "ASCPG", "Tracked-SGD-corrected"])
+@pytest.mark.parametrize("options", [{}, {"beta": "auto", "memory": 6}], ids=str)
+def test_at_a_fixed_memory_it_does_not_matter_how_means_are_grouped(name, options):
+    """The automatic rule averages the errors within a reduction, so there it may."""
+    runs = [Run(BY_NAME[name], each, lr=0.005, **options) for each in (two_means, tc.MeanVariance)]
+    assert_same(*(run.train(10).outcome()[0] for run in runs), 1e-9)
 
 
 BUILT_IN = [name for name in OBJECTIVES if name[0].isupper() and name != "FiniteSumObjective"]

@@ -11,6 +11,7 @@ from registry import (
     METHODS,
     Run,
     assert_same,
+    leaves,
     methods,
     mlp,
     through_a_file,
@@ -24,7 +25,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 import torch_composition as tc
-from torch_composition.optimizers.checkpoint import FORMAT_VERSION
+from torch_composition.optimizers.checkpoint import FORMAT_VERSION, decode
 
 
 def resumed(saved, *args, **options):
@@ -160,10 +161,39 @@ def test_the_first_releases_own_checkpoints_load():
         assert_same(resumed(state, *CASES[case]).train(4, 8).outcome(), expected, 1e-9)
 
 
+def gap(first, second):
+    pairs = zip(leaves(first), leaves(second), strict=True)
+    return max((a - b).abs().max() for a, b in pairs if a.numel())
+
+
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
 def test_a_sampled_run_of_every_format_resumes(version):
     state, expected = on_file(f"format_{version}_sampler.pt")
-    assert_same(released.with_a_sampler(50, state).outcome(), expected, 1e-9)
+    saved, loaded = (
+        decode(each["param_groups"][0]["tracking"][1], torch.ones(1))["samplers"]
+        for each in (state[1], released.with_a_sampler(0, state).optimizer.state_dict())
+    )
+    assert_same(loaded, saved)
+    outcome = released.with_a_sampler(50, state).outcome()
+    if version == FORMAT_VERSION:
+        assert_same(outcome, expected, 1e-9)
+    else:  # "auto" was another rule.
+        assert gap(outcome[0], expected[0]) < gap(list(state[0].values()), expected[0]) / 2
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", released.OBJECTIVES)
+def test_a_long_automatic_memory_of_every_format_carries_over(version, name):
+    """It goes on far closer to the run that saved it than one that loads the model alone."""
+    state, at_the_save, expected = on_file(f"format_{version}_long.pt")[name]
+    run, afresh = released.slowly(name, [0], state), released.slowly(name, [0])
+    assert_same(run.outcome(), at_the_save, 1e-12)
+    beta = state[1]["param_groups"][0]["beta"]
+    assert run.train(400, 401).optimizer.param_groups[0]["beta"] == pytest.approx(beta, rel=0.25)
+    afresh.model.load_state_dict(state[0])
+    outcomes = run.train(401, 408).outcome(), afresh.train(400, 408).outcome(), expected
+    for ours, lost, old in zip(*outcomes, strict=True):
+        assert gap(ours, old) <= gap(lost, old) / 3
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

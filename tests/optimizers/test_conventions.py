@@ -106,6 +106,7 @@ def test_z_makes_up_for_a_step_with_nothing_recorded():
 
 @methods()
 def test_the_value_is_the_objective_at_the_estimate(method):
+    """Under "auto", only while there is no memory: test_defaults.py has the rest."""
     run = Run(method).train(3)
     run.optimizer.zero_grad()
     value = run.forward(batch_index(3))

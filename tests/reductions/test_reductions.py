@@ -222,7 +222,7 @@ def test_a_quantile_settles_on_the_true_one():
             optimizer.zero_grad()
             objective(batch + x).backward()
             optimizer.step()
-            found.append(optimizer.estimate)
+            found.append(optimizer.estimate[0])
         shares = 1 - (-torch.stack(found[750:]).mean(0)).exp()
         assert shares.tolist() == pytest.approx(levels.tolist(), abs=0.03)
 

@@ -10,8 +10,9 @@ from registry import SAMPLES, Run, batch_index, mean_variance, methods
 
 import torch_composition as tc
 
-# The sampler's queue of scores is full after 40 steps. All three are multiples of its cycle of 8.
-WARM_UP, SAMPLERS_WARM_UP, STEPS = 8, 40, 32
+# The automatic rule has all its state after 10 steps, and the sampler's queue of scores is full
+# after 40. All three are multiples of their cycles of 8.
+WARM_UP, SAMPLERS_WARM_UP, STEPS = 16, 40, 32
 
 
 def held():

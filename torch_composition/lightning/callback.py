@@ -39,7 +39,7 @@ PARTS = 16
 
 
 class TrackingErrorCallback(Callback):
-    """Logs the distance between the ``y`` that a step used and ``E[g]`` at that step's parameters.
+    """Logs the distance between the ``y`` that a step left and ``E[g]`` where that step began.
 
     It finds the optimizers and their objectives by itself, and training with and without it is
     bit-identical. The metrics are:

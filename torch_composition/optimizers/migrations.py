@@ -4,6 +4,8 @@ from typing import Any
 
 import torch
 
+from ..estimators.averages.rule import CAUTION
+
 Contents = dict[str, Any]
 
 
@@ -48,7 +50,9 @@ def _from_2(contents: Contents) -> None:
         if old_memory := state["memory"]:  # The rule's measurements start afresh.
             length = float(old_memory.get("length", 1.0))
             squares, steps = 1 / (2 * length - 1), old_memory["steps"]
-            state["memory"] = {"steps": steps, "length": length, "squares": squares}
+            state["memory"] = {"steps": steps, "squares": squares}
+            # A length of 1 was plain training. The length stays until the rule has measured anew.
+            state["memory"].update(length=length * (length > 1), best=length / CAUTION)
         for level in (*levels, *(level["slope"] for level in levels if "slope" in level)):
             level.update({new: level.pop(old) for old, new in RENAMED.items() if old in level})
             level.pop("given", None)
