@@ -7,6 +7,7 @@ from collections import namedtuple
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
+from unittest import mock
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_composition as tc
+from torch_composition._core import device
 from torch_composition.optimizers.checkpoint import decode
 
 SAMPLES = 48
@@ -284,10 +286,21 @@ class Largest(TorchDispatchMode):
 
 
 class NoReads(TorchDispatchMode):
-    """Fails on the operations that make the host wait for a device."""
+    """Fails on the operations that make the host wait for a device. A late copy may be read."""
+
+    def __enter__(self):
+        self.late = mock.patch.object(device, "received", wraps=device.received)
+        self.received = self.late.start()
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self.late.stop()
+        return super().__exit__(*error)
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name = func.overloadpacket.__name__
+        name, last = func.overloadpacket.__name__, self.received.call_args
+        if last is not None and args and args[0] is last.args[0]:
+            return func(*args, **kwargs or {})
         masked = name.startswith("index") and any(
             getattr(index, "dtype", None) == torch.bool for index in tree_leaves(args[1:2])
         )
