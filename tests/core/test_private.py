@@ -131,6 +131,11 @@ def test_buffers():
     assert norm.running_mean is other
 
 
+def test_is_built():
+    assert private.is_built(nn.Tanh())
+    assert not private.is_built(nn.Tanh.__new__(nn.Tanh))
+
+
 def test_uncompiled():
     layer = nn.Linear(1, 1)
     assert private.uncompiled(torch.compile(layer, backend="eager")) is layer

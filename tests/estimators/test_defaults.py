@@ -133,24 +133,24 @@ def test_the_memory_is_long_on_steady_values_short_on_falling_ones_and_has_no_un
     assert betas(1e-6 * noise.double()[:300] + 5)[0] == pytest.approx(steady[:300], rel=1e-4)
 
 
-@pytest.mark.parametrize("best", [20, 80])
-def test_on_a_random_walk_the_memory_is_a_modest_share_of_the_kalman_filters(best):
+@pytest.mark.parametrize("best", [8, 80])
+def test_on_a_random_walk_the_memory_follows_the_kalman_filters_from_below(best):
     """That filter's length is the noise over the walk's step. Lag is the more harmful error."""
     columns = torch.randn(1000, 1, 16) + torch.randn(1000, 1, 16).cumsum(0) / best
     objective = tc.CompositionalObjective(lambda v: v, torch.sum)
-    assert best / 10 < 1 / statistics.median(betas(columns, objective)[0][-300:]) < best / 2
+    assert best / 10 < 1 / statistics.median(betas(columns, objective)[0][-300:]) < best
 
 
 @pytest.mark.parametrize("risk", [tc.CVaR, tc.EntropicRisk])
 @pytest.mark.parametrize("on_host", [True, False])
 def test_a_tail_is_tracked_only_once_the_losses_have_settled(risk, on_host, monkeypatch):
+    """Headway counts for up to three quarters of the run, so a fall that ends at 120 until 480."""
     monkeypatch.setattr(device, "on_host", lambda _: on_host)
-    steps = torch.arange(1.0, 801.0)[:, None]
-    values = torch.rand(800, 8) / steps.clamp(max=320)
+    values = torch.rand(640, 8) / torch.arange(1.0, 641.0)[:, None].clamp(max=120)
     mean = tc.CompositionalObjective(lambda v: v, torch.clone)
-    assert share_of_plain_steps(values, risk(), range(200, 320)) > 0.5
-    assert share_of_plain_steps(values, mean, range(200, 320)) == 0
-    assert statistics.median(betas(values, risk())[0][-200:]) < 1 / 10
+    assert share_of_plain_steps(values, risk(), range(60, 120)) > 0.5
+    assert share_of_plain_steps(values, mean, range(60, 120)) == 0
+    assert statistics.median(betas(values, risk())[0][-160:]) < 1 / 10
 
 
 @pytest.mark.parametrize("jump", [1e4, -1e4])

@@ -18,7 +18,6 @@ from registry import SAMPLES, Run, assert_same, make_data, methods, through_a_fi
 
 INPUTS, TARGETS = make_data()
 EVERY = torch.arange(SAMPLES)
-WARM_UP = 24
 
 
 def linear():
@@ -63,9 +62,11 @@ class Automatic(Average):
 
     def __init__(self, run, x):
         super().__init__(run, x)
-        self.y = run.train(WARM_UP).optimizer.estimate.clone()
+        (group,) = run.optimizer.param_groups
+        lr, group["lr"] = group["lr"], 0.0
+        next(k for k in range(100) if run.train(k, k + 1).optimizer.param_groups[0]["beta"] < 1)
+        self.y, group["lr"] = run.optimizer.estimate.clone(), lr
         run.optimizer.zero_grad()
-        assert run.optimizer.param_groups[0]["beta"] < 1
 
     def weight(self, step):
         return self.beta
