@@ -159,7 +159,7 @@ def uncalled_modules(params: list[Tensor], called: list[nn.Module]) -> list[nn.M
         return []
     found: dict[nn.Module, None] = {}
     for each in gc.get_objects():
-        if issubclass(type(each), nn.Module) and "_modules" in vars(each):
+        if issubclass(type(each), nn.Module) and private.is_built(each):
             own = {p for p in nn.Module.parameters(each) if p.requires_grad}
             if own and own <= unseen:
                 found.update(dict.fromkeys(m for m in each.modules() if private.buffers(m)))

@@ -74,6 +74,11 @@ def buffers(module: nn.Module) -> dict[str, Any]:
     return module._buffers
 
 
+def is_built(module: nn.Module) -> bool:
+    """Whether ``Module.__init__`` has run. The garbage collector also lists half-made modules."""
+    return "_modules" in vars(module)
+
+
 def uncompiled(module: Any) -> Any:
     """The module that ``torch.compile`` wrapped."""
     return getattr(module, "_orig_mod", module)

@@ -200,10 +200,11 @@ class CompositionalObjective(nn.Module):
         for name in ("runs_model", "shared_samples", "smooth_levels", "num_terms"):
             if f"_{name}" in state:
                 state[name] = state.pop(f"_{name}")
-        layers = state.pop("_layers", {})
-        for level, stage in enumerate(state.pop("_stages", ())[1:]):
-            before = [layers[level]] if level in layers else []
-            state["later_stages"] = [*state.get("later_stages", ()), *before, stage]
+        layers, later = state.pop("_layers", {}), []
+        for level, stage in enumerate(state.pop("_stages", ())):
+            later += [stage, layers.get(level)]
+        if later := [each for each in later[1:] if each is not None]:
+            state["later_stages"] = later[:-1] if later[-1] is state.get("outer_fn") else later
         super().__setstate__(state)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:

@@ -70,8 +70,11 @@ def review(memory: Memory, block: Tensor, layout: Layout) -> None:
         moves = (values - block[:, count:]).nan_to_num_().cumsum(0) + _past(memory, "moved", 0)
         steady, memory["moved"] = values - moves, moves[-1].clone()
     memory["best"] = _best_length(memory, steady, sizes)
-    headway, memory["headway"] = _headway(memory, values, sizes)
-    is_stalled = CAUTION * memory["best"] < 1.5 and headway < 1
+    moves, closing = _headway(memory, values, sizes)
+    # What follows the last tail may depend on its memory, and would seem to close up without one.
+    tails = [k for k, (_, of_tail) in enumerate(each for each in layout if each[0]) if of_tail]
+    memory["headway"] = max(closing[: max(tails, default=0) + 1])
+    is_stalled = CAUTION * memory["best"] < 1.5 and max(moves) < 1
     memory["stalled"] = memory.get("stalled", 0) + len(block) * is_stalled
 
 
@@ -98,8 +101,8 @@ def _best_length(memory: Memory, values: Tensor, sizes: list[int]) -> float:
     return best
 
 
-def _headway(memory: Memory, values: Tensor, sizes: list[int]) -> tuple[float, float]:
-    """How far the values have moved, and how far those have that are closing up. 1 is headway."""
+def _headway(memory: Memory, values: Tensor, sizes: list[int]) -> list[list[float]]:
+    """How far each reduction's values have moved, and those that are closing up. 1 is headway."""
     steps = memory["steps"]
     rate = min(1.0, len(values) / (LEVEL_HORIZON * steps))
     level = _followed(memory, "level", values.nanmean(0), rate)
@@ -111,8 +114,7 @@ def _headway(memory: Memory, values: Tensor, sizes: list[int]) -> tuple[float, f
     peaks = _past(memory, "earlier", None).fmax(memory["peaks"])
     moves = (peaks - now)[:2].amax(0).div_(deviation).nan_to_num_(0, 0)
     both = torch.stack([moves, moves * (peaks[2] > CLOSING * deviation)])
-    means = [each.mean(1).tolist() for each in both.split(sizes, 1)]
-    return max(m[0] for m in means) / HEADWAY, max(m[1] for m in means) / HEADWAY
+    return torch.stack([each.mean(1) for each in both.split(sizes, 1)], 1).div_(HEADWAY).tolist()
 
 
 def _followed(memory: Memory, name: str, fresh: Tensor, rate: float) -> Tensor:
