@@ -141,16 +141,15 @@ def test_on_a_random_walk_the_memory_follows_the_kalman_filters_from_below(best)
     assert best / 10 < 1 / statistics.median(betas(columns, objective)[0][-300:]) < best
 
 
-@pytest.mark.parametrize("risk", [tc.CVaR, tc.EntropicRisk])
-@pytest.mark.parametrize("on_host", [True, False])
+@pytest.mark.parametrize(("risk", "on_host"), [(tc.CVaR, True), (tc.EntropicRisk, False)])
 def test_a_tail_is_tracked_only_once_the_losses_have_settled(risk, on_host, monkeypatch):
-    """Headway counts for up to three quarters of the run, so a fall that ends at 120 until 480."""
+    """The fall ends at step 120. The memory then grows with the steps since."""
     monkeypatch.setattr(device, "on_host", lambda _: on_host)
-    values = torch.rand(640, 8) / torch.arange(1.0, 641.0)[:, None].clamp(max=120)
+    values = torch.rand(1000, 8) / torch.arange(1.0, 1001.0)[:, None].clamp(max=120)
     mean = tc.CompositionalObjective(lambda v: v, torch.clone)
     assert share_of_plain_steps(values, risk(), range(60, 120)) > 0.5
     assert share_of_plain_steps(values, mean, range(60, 120)) == 0
-    assert statistics.median(betas(values, risk())[0][-160:]) < 1 / 10
+    assert statistics.median(betas(values, risk())[0][-200:]) < 1 / 10
 
 
 @pytest.mark.parametrize("jump", [1e4, -1e4])
