@@ -4,6 +4,7 @@ import argparse
 import statistics
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 try:
@@ -11,7 +12,7 @@ try:
     from default_trials import shares
     from default_trials.formulas import TASKS
     from default_trials.problems import PROBLEMS, Problem
-    from default_trials.runs import FULL_BATCH, LEARNT, PLAIN, SEEDS, train, tune
+    from default_trials.runs import FULL_BATCH, LEARNT, PLAIN, SEEDS, TUNING_SEEDS, train, tune
 
     import torch_composition as tc
 except ModuleNotFoundError as missing:
@@ -21,8 +22,10 @@ BETAS = (0.003, 0.02, 0.1, 0.5)
 TARGETS = 1.05, 1.25, 1.5  # The median and the worst seed over plain; the gap over a fixed beta's.
 
 
-def finals(problem: Problem, method: str | float, rung: int, kind: str = "average") -> list[float]:
-    return [train(problem, method, rung, seed, kind) for seed in SEEDS]
+def finals(
+    problem: Problem, method: str | float, rung: int, kind: str = "average", seeds: range = SEEDS
+) -> list[float]:
+    return [train(problem, method, rung, seed, kind) for seed in seeds]
 
 
 def over(ours: float, plain: float) -> float:
@@ -34,10 +37,9 @@ def cell(ratio: float, target: float) -> str:
     return f"{ratio:.2f}" if ratio <= target else f"**{ratio:.3g}**"
 
 
-def compare_with_plain(problem: Problem) -> list[str]:
+def compare_with_plain(problem: Problem, seeds: range = SEEDS) -> list[str]:
     rung = tune(problem, PLAIN, -4)[1]
-    pairs = zip(finals(problem, "auto", rung), finals(problem, PLAIN, rung), strict=True)
-    ratios = [over(*pair) for pair in pairs]
+    ratios = list(map(over, *(finals(problem, m, rung, seeds=seeds) for m in ("auto", PLAIN))))
     return [cell(statistics.median(ratios), TARGETS[0]), cell(max(ratios), TARGETS[1])]
 
 
@@ -77,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("rows", nargs="*", type=int, help="problems, from 1; by default, all")
     table = parser.add_mutually_exclusive_group()
     table.add_argument("--formulas", action="store_true", help="the formulas, in place of risks")
-    table.add_argument("--plain-only", action="store_true", help="only the first two columns")
+    table.add_argument("--plain-only", type=int, metavar="SEEDS", help="the first two columns")
     table.add_argument("--two-points", action="store_true", help="try the other two estimators")
     arguments = parser.parse_args(argv)
     problems: Sequence[Any] = TASKS if arguments.formulas else PROBLEMS
@@ -88,8 +90,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     columns = "median | worst seed | gap: best fixed beta | plain | learnt threshold"
     if arguments.formulas:
         measure, columns = shares.compare, "plain | large | average | fixed | corrected | fixed"
-    elif arguments.plain_only:
-        measure, columns = compare_with_plain, "median | worst seed"
+    elif arguments.plain_only is not None:
+        if not 1 <= arguments.plain_only <= min(TUNING_SEEDS):
+            parser.error(f"--plain-only takes from 1 to {min(TUNING_SEEDS)} seeds.")
+        measure = partial(compare_with_plain, seeds=range(arguments.plain_only))
+        columns = "median | worst seed"
     elif arguments.two_points:
         measure, columns = compare_two_points, "extrapolated | corrected"
     print(f"| | Problem | Optimizer, batch | {columns} |")
