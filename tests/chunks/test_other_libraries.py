@@ -43,7 +43,9 @@ def test_torchsurv():
 
 @pytest.mark.parametrize("unpacked", [False, True])
 def test_a_tokenizers_output_goes_in_and_a_models_output_class_comes_out(unpacked):
-    transformers = pytest.importorskip("transformers")
+    pytest.importorskip("transformers.models")  # Without the package, tests/transformers is found.
+    import transformers
+
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "a", "b", "c"]
     tokenizer = transformers.BertTokenizer(vocab={word: i for i, word in enumerate(words)})
     tokens = tokenizer(["a", "b c a", "c c", "b", "a b c a"], padding=True, return_tensors="pt")
