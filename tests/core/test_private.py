@@ -65,7 +65,9 @@ def test_after_backward(one_rank):
     layer, seen = nn.Linear(1, 1), []
     ddp = halving(layer)
     loss = ddp(torch.ones(1)).sum()
-    loss.register_hook(lambda _: private.after_backward(lambda: seen.append(layer.bias.grad.item())))
+    loss.register_hook(
+        lambda _: private.after_backward(lambda: seen.append(layer.bias.grad.item()))
+    )
     loss.backward()
     assert seen == [0.5]
 
@@ -214,7 +216,12 @@ def test_add_hook_tables():
     tables = {name for name in vars(sgd()) if name.endswith("_hooks")}
     assert tables == {*private.STEP_HOOKS, *private.STATE_HOOKS}
     wrapper, seen = Wrapper(sgd()), []
-    for name in ("state_dict_pre", "state_dict_post", "load_state_dict_pre", "load_state_dict_post"):
+    for name in (
+        "state_dict_pre",
+        "state_dict_post",
+        "load_state_dict_pre",
+        "load_state_dict_post",
+    ):
         getattr(wrapper, f"register_{name}_hook")(lambda *_, name=name: seen.append(name))
     wrapper.load_state_dict(wrapper.state_dict())
     assert len(set(seen)) == 4

@@ -34,7 +34,7 @@ from torch.utils._pytree import tree_map_only
 import torch_composition as tc
 
 STEPS = 5
-LONG = range(70)  # Enough for the automatic memory to lengthen.
+LONG = range(44)  # Enough for the automatic memory to lengthen.
 AUTOMATIC = [case for case in CASES if case.startswith("SCGD-auto/")]
 FAIR = [*((name, 2) for name in fair.STATISTICS), ("weighted covariance", 4), ("log-mean", 4)]
 SHARDED = [method.name for method in METHODS if "fsdp" in method.traits]

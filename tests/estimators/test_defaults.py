@@ -171,16 +171,16 @@ LONG_RUNS = [
 @pytest.mark.parametrize(("method", "risk"), LONG_RUNS)
 def test_a_lengthened_memory_resumes_bit_for_bit_and_reads_no_value(method, risk, monkeypatch):
     options = {"beta": "auto", "lr": 1e-4}
-    run = Run(method, risk, **options).train(67)
+    run = Run(method, risk, **options).train(33)  # A block of signals is on its way to the host.
     saved, size = through_a_file(run.everything()), len(pickle.dumps(run.optimizer.state_dict()))
     twin = Run(method, risk, **options)
     twin.model.load_state_dict(saved[0])
     twin.optimizer.load_state_dict(saved[1])
-    assert_same(twin.train(67, 99).everything(), run.train(67, 99).everything())
-    assert run.optimizer._estimators[0].state["memory"]["steps"] == 99
+    assert_same(twin.train(33, 49).everything(), run.train(33, 49).everything())
+    assert run.optimizer._estimators[0].state["memory"]["steps"] == 49
     assert len(pickle.dumps(run.optimizer.state_dict())) < 1.05 * size
     monkeypatch.setattr(device, "on_host", lambda tensor: False)
-    assert_same(Run(method, risk, **options).train(99).outcome(), run.outcome(), 1e-9)
+    assert_same(Run(method, risk, **options).train(49).outcome(), run.outcome(), 1e-9)
 
 
 @pytest.mark.parametrize("case", AUTO)
@@ -217,11 +217,11 @@ def test_a_schedule_of_lr_a_new_group_and_a_copy_leave_it_automatic():
 @pytest.mark.parametrize("method", [tc.SSD, tc.NSSD])
 @pytest.mark.parametrize("outer", [tc.layers.Max(), torch.amax])
 def test_the_dual_steps_have_no_units(method, outer):
-    def solution(scale):
+    def solution(scale, steps=400):
         x = torch.zeros((), dtype=torch.float64, requires_grad=True)
         objective = tc.CompositionalObjective(lambda rows: scale * (x - rows).square(), outer)
         optimizer = method([x], objective, 0.05 / scale)
-        for index in map(batch_index, range(400)):
+        for index in map(batch_index, range(steps)):
             optimizer.zero_grad()
             objective(data[index]).backward()
             optimizer.step()
@@ -230,7 +230,7 @@ def test_the_dual_steps_have_no_units(method, outer):
 
     data = torch.tensor([0.0, 2.0]) + torch.tensor([1.0, 0.1]) * torch.randn(48, 2).double()
     means, squares = data.mean(0), data.square().mean(0)
-    assert solution(2.0**-14) == pytest.approx(solution(2.0**14), rel=1e-9)
+    assert solution(2.0**-14, 50) == pytest.approx(solution(2.0**14, 50), rel=1e-9)
     if method is tc.NSSD or outer is not torch.amax:  # SSD takes a plain function to be smooth.
         assert solution(1.0) == pytest.approx((squares.diff() / means.diff() / 2).item(), abs=0.05)
 

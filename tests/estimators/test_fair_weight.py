@@ -20,7 +20,9 @@ def test_the_cycle_holds_every_past_once():
 @statistics
 @pytest.mark.parametrize("memory", [1, 2])
 def test_a_memory_of_one_or_two_batches_is_exact(name, memory):
-    assert mismatch(name, mean_gradient(name, 2, memory=memory), plain_gradient(name, memory)) < 1e-9
+    assert (
+        mismatch(name, mean_gradient(name, 2, memory=memory), plain_gradient(name, memory)) < 1e-9
+    )
 
 
 @statistics
@@ -34,7 +36,9 @@ def test_a_longer_one_is_right_to_second_order_and_the_papers_weight_is_not(name
 
 def test_a_group_remembers_as_many_samples_as_a_plain_mean():
     """With half of the rows, it keeps the past for twice as long: 1 / β goes from 2 to 3."""
-    assert mismatch("groups", mean_gradient("groups", 9, memory=4), plain_gradient("groups", 6)) < 0.05
+    assert (
+        mismatch("groups", mean_gradient("groups", 9, memory=4), plain_gradient("groups", 6)) < 0.05
+    )
 
 
 @pytest.mark.parametrize("name", ["mean", "weights", "groups", "log-mean", "covariance"])
@@ -74,10 +78,17 @@ def test_a_bad_memory_is_refused(name, options):
 
 
 @pytest.mark.parametrize("name", ["SCGD", "ASCPG", "Tracked-AdamW-corrected"])
-def test_a_fixed_memory_resumes_bit_for_bit(name):
-    run, twin = (Run(BY_NAME[name], beta="auto", memory=12) for _ in range(2))
+@pytest.mark.parametrize("given_again", [12, None])
+def test_a_fixed_memory_resumes_bit_for_bit(name, given_again):
+    run, twin = (Run(BY_NAME[name], beta="auto", memory=each) for each in (12, given_again))
     model, optimizer = through_a_file(run.train(4).everything())
     twin.model.load_state_dict(model)
     twin.optimizer.load_state_dict(optimizer)
     assert_same(twin.train(4, 9).everything(), run.train(4, 9).everything())
     assert twin.optimizer.param_groups[0]["beta"] == pytest.approx(2 / 12)
+
+
+def test_an_optimizers_own_memory_goes_before_its_checkpoints():
+    saved, run = (Run(BY_NAME["SCGD-auto"], memory=each) for each in (12, 4))
+    run.optimizer.load_state_dict(saved.train(8).optimizer.state_dict())
+    assert run.train(1).optimizer.param_groups[0]["beta"] == 2 / 4

@@ -1,7 +1,6 @@
 """Data on which the automatic rule once gave a wrong gradient, or none."""
 
 import math
-import warnings
 from itertools import chain, islice, repeat
 
 import pytest

@@ -81,10 +81,14 @@ def breslow(score, time_bin, event):
 
 
 def survival(size):
-    """The hazard goes with the logarithm of the covariate, so the model is not exactly right."""
-    rows = randn(size, 1).exp()
-    death, leaving = torch.empty(2, size).double().exponential_() * torch.tensor([[1.0], [2.0]])
-    death = death * rows[:, 0]
+    """The hazard goes with the logarithm of the covariate, so the model is not exactly right.
+
+    The draws are evenly spread, as the plain loss's bias would vary fourfold between random ones.
+    """
+    roots = torch.tensor([[2.0], [3.0], [5.0]]).double().sqrt()
+    uniform = (roots * torch.arange(1, size + 1)).frac()
+    rows = (1.5 * torch.special.ndtri(uniform[0])).exp()[:, None] / 2
+    death, leaving = -uniform[1].log() * rows[:, 0], -2 * uniform[2].log()
     rank = torch.minimum(death, leaving).argsort().argsort()
     return rows, rank * 10 // size, (death < leaving).double()
 

@@ -161,6 +161,11 @@ def test_the_first_releases_own_checkpoints_load():
         assert_same(resumed(state, *CASES[case]).train(4, 8).outcome(), expected, 1e-9)
 
 
+@cache
+def from_the_start(pair):
+    return released.start(pair).train(8).outcome()
+
+
 def gap(first, second):
     pairs = zip(leaves(first), leaves(second), strict=True)
     return max((a - b).abs().max() for a, b in pairs if a.numel())
@@ -211,4 +216,4 @@ def test_every_pair_of_every_format_resumes_and_reruns_to_its_own_numbers(versio
         run = resumed(state, method, objective, model=released.tiny)
         assert_same(run.train(4, 8).outcome(), expected, tolerance)
         if version > 1 or "parts" not in method.traits:  # Their default dual steps were all 1.
-            assert_same(released.start(pair).train(8).outcome(), expected, tolerance)
+            assert_same(from_the_start(pair), expected, tolerance)

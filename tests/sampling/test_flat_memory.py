@@ -27,6 +27,7 @@ def held():
 @pytest.mark.parametrize("sampled", [False, True], ids=["shuffled", "sampled"])
 @methods()
 def test_memory_stays_flat(method, sampled):
+    gc.freeze()  # Or each count would go through all that earlier tests have left.
     on_losses = "criterion" in method.traits  # The call then holds the graph, so most can leak.
     made = weakref.WeakValueDictionary()
 

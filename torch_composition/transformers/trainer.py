@@ -152,9 +152,9 @@ class RiskTrainer(Trainer):
                 total = step_packs if self._by_pack else num_items_in_batch
             if calls > 1 and self._by_weight is None:
                 # The methods without a beta take weights as features, whose means go by rows.
-                self._by_weight = "beta" in self.optimizer.defaults and counts_by_weight(
-                    self.risk, make_call(arguments, {}, labels.get("index"))
-                )
+                averages = "beta" in getattr(self.optimizer, "defaults", ())
+                call = make_call(arguments, {}, labels.get("index"))
+                self._by_weight = averages and counts_by_weight(self.risk, call)
             loss = loss / calls if self._by_weight else loss * pooled / total
             if self._auxiliary is None:
                 self._auxiliary = auxiliary_coefficients(bare, outputs, arguments)
