@@ -169,11 +169,13 @@ def test_that_path_survives_a_nan_batch(case, when, as_on_an_accelerator):
     as_on_an_accelerator()
     run = Run(*CASES[case]).train(when)
     estimate = run.outcome()[1]
-    run.spoiled_step()
-    if when:
-        assert_same(run.optimizer.estimate, estimate)
-    before = run.outcome()[0]
-    run.train(when, 8)
+    with pytest.warns(RuntimeWarning, match="skipped") as said:  # It may come two steps late.
+        run.spoiled_step()
+        if when:
+            assert_same(run.optimizer.estimate, estimate)
+        before = run.outcome()[0]
+        run.train(when, when + 4)
+    assert len(said) == 1
     assert all(tensor.isfinite().all() for tensor in tree_leaves(run.outcome()))
     assert not any(map(torch.equal, run.outcome()[0], before))
 
