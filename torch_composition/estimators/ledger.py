@@ -48,6 +48,8 @@ class Record:
     settings: list[float] | None = None  # The objective's statistics_depend_on.
     value: Tensor | None = None
     scale: Tensor | None = None  # What the pass under way was seeded with: a loss scale, a weight.
+    coefficient: Tensor | None = None  # The same, kept from its last backward().
+    is_weighted: bool = False  # Whether a gradient of it already counts by its total weight.
     differs_by_rank: bool = False
     may_hide_nan: bool = False
     shares_a_pass: bool = False  # Whether its backward pass was another record's too.
@@ -123,7 +125,9 @@ class Ledger:
         if record is self.untracked:
             return
         record.scale = scales[output]
-        if not (self._stores_all or record.ran_model):
+        if self._stores_all:
+            record.coefficient = record.scale
+        elif not record.ran_model:
             for node in graph(parent for parent, _ in parents):
                 leaves = (getattr(parent, "variable", None) for parent, _ in node.next_functions)
                 if any(isinstance(leaf, nn.Parameter) or self._owns(leaf) for leaf in leaves):

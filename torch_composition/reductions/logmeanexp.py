@@ -31,6 +31,9 @@ class LogMeanExp(Mean):
             start = corrected(old, here.mean, summaries[1].mean, log=True)
         y = mix(start, latest.mean, share, log=True)
         if not entries:
+            if len(summaries) > 1 and rate.step is not None:
+                # As in a plain average, the batch can't outweigh the whole memory.
+                y = y.maximum(here.mean + math.log(share))
             return {"y": bounded(y, here.mean, rate)}
         relative = per_row((inverse_weight(entries) * (here.weight / here.calls)).log(), y)
         return {**entries, "y": torch.where(share > 0, bounded(y, here.mean + relative, rate), old)}

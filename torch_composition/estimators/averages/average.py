@@ -31,6 +31,11 @@ CALLED_TWICE = (
     "pieces of one batch. If they are different statistics, such as two layers', give each a "
     "Formula of its own. If they are one batch, join the pieces first, or call backward on each."
 )
+SCALED_TWICE = (
+    "The micro-batches of a step were scaled differently, but a mean with weights or dim= already "
+    "counts each by its total weight, so their shares count twice. Divide every micro-batch's loss "
+    "by their number, and by nothing else."
+)
 
 
 class RunningAverage(Estimator):
@@ -52,7 +57,7 @@ class RunningAverage(Estimator):
         self.restore({**self.state, "normalizer": 0.0, "memory": {}})
         self.side = SidePass(objective, host)
         self.starved, self.courier = device.Streak(), memory.Courier()
-        self.stall = StallWatch()
+        self.stall, self.uneven = StallWatch(), device.Streak()
         self.reused: set[int] | None = None
         self.perturbation = None
         self.looks_ahead = perturbation is not None or self.point_name is not None
@@ -117,8 +122,8 @@ class RunningAverage(Estimator):
         return value
 
     def _propose(self, records: list[Record]) -> Proposal:
-        if self.objective._doubts_repeats and any(record.shares_a_pass for record in records):
-            self.warn_once(CALLED_TWICE)
+        if len(records) > 1:
+            self._check_micro_batches(records)
         # The forward pass fixed β, so a scheduler that has stepped since can't change this y.
         rate, states = records[-1].rate.state, self.state["levels"]
         states = states + [{} for _ in records[-1].levels[len(states) :]]
@@ -139,6 +144,15 @@ class RunningAverage(Estimator):
             (self._advance_fixed if rate.step is None else self._advance)(rate, candidates)
 
         return Proposal(checked, commit)
+
+    def _check_micro_batches(self, records: list[Record]) -> None:
+        if self.objective._doubts_repeats and any(record.shares_a_pass for record in records):
+            self.warn_once(CALLED_TWICE)
+        # Calls that share a pass may be terms of a sum, each with a coefficient of its own.
+        apart = [record for record in records if record.is_weighted and not record.shares_a_pass]
+        scales = [record.coefficient for record in apart if record.coefficient is not None]
+        if len(scales) > 1 and self.uneven.extend(torch.stack(scales).diff().any()):
+            self.warn_once(SCALED_TWICE)
 
     def _advance(self, rate: Rate, candidates: list[Candidate]) -> None:
         self.state["normalizer"] = 1.0

@@ -103,6 +103,9 @@ class Tracking(Expectation):
         record.levels.append(
             candidate(reduction, state, summaries, joint, record.rate, rank_weight)
         )
+        record.is_weighted |= (
+            rows.weights is not None and reduction.averages and not reduction.num_keys
+        )
         # Every rank must take the same look at the gradient, whatever its own rows hold. An
         # infinite return gives a log-mean the value −inf, and then 0 × inf in the backward pass.
         record.may_hide_nan |= self.pooling or rows.weights is not None
