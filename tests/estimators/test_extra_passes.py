@@ -156,3 +156,23 @@ def test_the_capture_of_a_cuda_graph_is_refused_and_changes_nothing(captured, mo
             assert objective(7.0) == 49
     optimizer.step()
     assert optimizer.estimate == 3
+
+
+@pytest.mark.parametrize(
+    ("weighted", "scales", "warns"),
+    [(True, [0.8, 0.2], True), (True, [0.5, 0.5], False), (False, [0.8, 0.2], False)],
+)
+def test_weighted_micro_batches_that_are_scaled_by_their_size_get_one_warning(
+    weighted, scales, warns
+):
+    w = torch.ones((), requires_grad=True)
+    risk = tc.MeanStd(lambda h: tc.Sample(h * w, weights=torch.ones_like(h) if weighted else None))
+    optimizer = tc.SCGD([w], risk, lr=0.0)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        for rows in torch.randn(6, 10):
+            optimizer.zero_grad()
+            for h, scale in zip(rows.split(8), scales, strict=True):
+                (risk(h) * scale).backward()
+            optimizer.step()
+    assert ["count twice" in str(each.message) for each in said] == [True] * warns
