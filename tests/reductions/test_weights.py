@@ -102,3 +102,21 @@ def test_a_masked_nan_that_reaches_the_gradient_never_reaches_the_parameters(nam
     with pytest.warns(RuntimeWarning, match="skipped"):
         run.optimizer.step()
     assert_same(run.outcome(), before)
+
+
+@pytest.mark.parametrize(
+    ("weighted", "scales", "warns"),
+    [(True, (0.8, 0.2), True), (True, (0.5, 0.5), False), (False, (0.8, 0.2), False)],
+)
+def test_weighted_micro_batches_that_are_scaled_by_their_share_get_a_warning(
+    weighted, scales, warns, recwarn
+):
+    x, risk = torch.zeros((), requires_grad=True), tc.MeanVariance()
+    optimizer = tc.SCGD([x], risk, lr=0.01)
+    for _ in range(6):
+        optimizer.zero_grad()
+        for size, scale in zip((8, 2), scales, strict=True):
+            weights = torch.ones(size) if weighted else None
+            (scale * risk(tc.Sample(x - torch.arange(size), weights=weights))).backward()
+        optimizer.step()
+    assert ["scaled differently" in str(each.message) for each in recwarn] == [True] * warns

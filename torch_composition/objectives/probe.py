@@ -115,7 +115,9 @@ def _problem(run: Run, tensors: list[Tensor]) -> str | None:
             # Without a statistic of the batch, sums add up, however many rows there are.
             share, both = order.count(0) / size, outcome.sums[k]
             added = _Sums(*(torch.lerp(q, p, share) for p, q in zip(a, b, strict=True)))
-            if not plain and (bend := divided(both.mean - added.mean, scale).abs()).max() > least:
+            bend = divided(both.mean - added.mean, scale).abs()
+            # Rounding can't give weight to rows that have none by themselves.
+            if not plain and bend.max() > least * added.weight.any():
                 doubled = [run(each).sums[k] for each in _doubled(order)]
                 plain = not _of_pairs(both, added, doubled, int(bend.argmax()), size)
         if plain:
