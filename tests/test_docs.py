@@ -71,7 +71,7 @@ def test_links_lead_somewhere(page):
 
 
 def strings(node, constants):
-    """The literal text in an expression, and in the module's constants that it names."""
+    """The literal text in an expression, and in the constants that it names."""
     for each in ast.walk(node):
         if isinstance(each, ast.Constant) and isinstance(each.value, str):
             yield each.value
@@ -79,10 +79,11 @@ def strings(node, constants):
             yield from strings(constants[each.id], {})
 
 
-def warnings_in(module):
+def warnings_in(module, modules):
     constants = {
         ast.unparse(node.targets[0]): node.value
-        for node in module.body
+        for each in (*modules, module)
+        for node in each.body
         if isinstance(node, ast.Assign)
     }
     for node in ast.walk(module):
@@ -93,7 +94,7 @@ def warnings_in(module):
 
 def test_the_troubleshooting_page_quotes_every_warning_and_no_other():
     modules = [ast.parse(text(path)) for path in (ROOT / "torch_composition").rglob("*.py")]
-    messages = [message for module in modules for message in warnings_in(module)]
+    messages = [message for module in modules for message in warnings_in(module, modules)]
     quotes = re.findall("“(.*?)”", text(ROOT / "docs/troubleshooting.md"))
     # A phrase that two messages share stands for neither.
     telling = [quote for quote in quotes if sum(quote in each for each in messages) == 1]
