@@ -17,7 +17,7 @@ import torch
 from chunks import _peak_of_tensors
 from matplotlib.figure import Figure
 from search import Search, one_by_one
-from timing.interleave import Step, compare
+from timing.interleave import compare
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import segmentation
@@ -31,6 +31,12 @@ EXAMPLES: dict[str, Any] = {
 }
 # Where the search starts, for a step on the small batch and on the large one.
 STARTS = {"dice-ce": (0.008, 0.016), "dice": (0.004, 0.016), "vicreg": (0.002, 0.004)}
+SIZES = {"dice-ce": (2, 8, 32), "vicreg": (8, 32, 128)}
+PANELS = [
+    ("dice-ce", "score", "Segmentation, Dice + cross-entropy", "Dice score, held out"),
+    ("vicreg", "loss", "VICReg, the loss", "Whole-data loss (lower is better)"),
+    ("vicreg", "score", "VICReg, a linear probe", "Accuracy, held out"),
+]
 
 
 class Contender(NamedTuple):
@@ -133,15 +139,41 @@ def costs(loss: str, seconds: float) -> None:
         print(f"  {method:<38}{_peak_of_tensors(one_step) / 1e6:9.2f} MB")
 
 
+def picture(path: Path) -> Figure:
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    for axes, (loss, name, title, label) in zip(figure.subplots(1, 3), PANELS, strict=True):
+        example, sizes = EXAMPLES[loss], SIZES[loss]
+        tracked = "corrected" if loss == "vicreg" else "tracked"
+        plain = [Contender(loss, "plain", size) for size in sizes[:-1]]
+        lines = {
+            "plain loss": [*plain, Contender(loss, "large", example.BATCH)],
+            "tracked": [Contender(loss, tracked, size) for size in sizes],
+        }
+        for (legend, line), colour in zip(lines.items(), ["0.4", "C0"], strict=True):
+            means, errors = zip(*(results(path, each)[name] for each in line), strict=True)
+            axes.errorbar(sizes, means, errors, color=colour, marker="o", capsize=3, label=legend)
+        axes.set_xscale("log", base=2)
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.minorticks_off()
+        axes.set(title=title, xlabel="Batch size, on as many samples", ylabel=label)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].legend(frameon=False)
+    return figure
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["scores", "costs", "picture"])
     parser.add_argument("--losses", nargs="+", choices=list(EXAMPLES), default=list(EXAMPLES))
     parser.add_argument("--seconds", type=float, default=20, help="the least time for a comparison")
     parser.add_argument("--cache", type=Path, default=Path("results/batch_size.jsonl"))
+    parser.add_argument("--plot", type=Path, default=Path("docs/images/batch_size.png"))
     args = parser.parse_args()
     torch.set_num_threads(1)
     args.cache.parent.mkdir(parents=True, exist_ok=True)
+    if args.part == "picture":
+        picture(args.cache).savefig(args.plot, dpi=130)
+        return
     for loss in args.losses:
         if args.part == "costs":
             costs(loss, args.seconds)
