@@ -58,9 +58,18 @@ class Average:
 
 
 class Automatic(Average):
+    """``y`` moves at the beta that the step before showed. The run starts with a memory."""
+
+    def __init__(self, run, x):
+        super().__init__(run, x)
+        (group,) = run.optimizer.param_groups
+        lr, group["lr"] = group["lr"], 0.0
+        next(k for k in range(100) if run.train(k, k + 1).optimizer.param_groups[0]["beta"] < 1)
+        self.y, group["lr"] = run.optimizer.estimate.clone(), lr
+        run.optimizer.zero_grad()
+
     def weight(self, step):
-        assert step <= 20  # Until then, the memory is one batch.
-        return 1.0
+        return self.beta
 
 
 class Extrapolated(Average):
@@ -207,6 +216,7 @@ class Loop(RuleBasedStateMachine):
     @rule()
     def step(self):
         batches, x = [index for index in self.stored if index is not None], self.x()
+        self.expected.beta = self.run.optimizer.param_groups[0].get("beta")
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             self.run.optimizer.step()
