@@ -17,7 +17,7 @@ import torch
 from chunks import _peak_of_tensors
 from matplotlib.figure import Figure
 from search import Search, one_by_one
-from timing.interleave import compare
+from timing.interleave import Step, compare
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import segmentation
@@ -120,7 +120,8 @@ def results(path: Path, contender: Contender) -> dict[str, tuple[float, float]]:
 
 def costs(loss: str, seconds: float) -> None:
     """The time for one large batch's worth of samples, and a step's peak of tensors."""
-    example, steps, peaks = EXAMPLES[loss], {}, {}
+    example, peaks = EXAMPLES[loss], {}
+    steps: dict[str, Step] = {}
     options = {"loss": loss} if example is segmentation else {}
     for method in sorted(example.METHODS, key=lambda method: method != "plain"):
         size = Contender(loss, method, example.BATCH).size

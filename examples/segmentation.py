@@ -170,7 +170,8 @@ def scores(model: nn.Module, data: Slices) -> Tensor:
 
 def plot(curves: dict[str, dict[int, float]], masks: dict[str, Tensor], test: Slices) -> Figure:
     figure = Figure(figsize=(6.5 + 1.9 * len(masks), 3.8), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=[4.6, 1.9 * (1 + len(masks))])
+    grid = figure.add_gridspec(1, 2, width_ratios=[4.6, 1.9 * (1 + len(masks))])
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     axes = left.subplots()
     for method, curve in curves.items():
         axes.plot(list(curve), list(curve.values()), marker="o", label=method)
@@ -182,8 +183,8 @@ def plot(curves: dict[str, dict[int, float]], masks: dict[str, Tensor], test: Sl
     for column, (title, labels) in zip(columns, {"atlas": test[1], **masks}.items(), strict=True):
         column[0].set_title(title)
         for axes, k in zip(column, shown, strict=True):
-            axes.imshow(test[0][k, 0], cmap="gray", origin="lower")
-            colours = labels[k, 0].where(labels[k, 0] > 0, torch.nan)
+            axes.imshow(test[0][k, 0].numpy(), cmap="gray", origin="lower")
+            colours = labels[k, 0].where(labels[k, 0] > 0, torch.nan).numpy()
             axes.imshow(colours, cmap="Set1", vmin=0.5, vmax=9.5, alpha=0.7, origin="lower")
     return figure
 

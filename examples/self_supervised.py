@@ -71,8 +71,9 @@ def trainer(
     if method in ("tracked", "corrected"):
         # The model runs inside the formula, as "corrected" repeats it at the last step's weights.
         loss = tc.Formula(lambda E, views: tracked_vicreg(E, *model(views).unbind(1)))
-        estimator = "corrected" if method == "corrected" else "average"
-        optimizer = tc.Tracked(optimizer, loss, estimator=estimator)
+        optimizer = tc.Tracked(
+            optimizer, loss, estimator="corrected" if method == "corrected" else "average"
+        )
     else:
         loss = lambda views: vicreg(*forward(views).unbind(1))  # noqa: E731
 

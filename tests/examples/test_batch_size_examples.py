@@ -60,8 +60,8 @@ def test_the_formula_over_small_batches_is_vicreg_of_the_whole_batch():
     b = a + 0.1 * torch.randn_like(a)
     parts = list(zip(a.split(8), b.split(8), strict=True))
     # The usual loss divides a covariance by n − 1, and E.cov by n.
-    whole = pytest.approx(self_supervised.vicreg(a, b), rel=1e-3)
-    assert tc.Formula(self_supervised.tracked_vicreg).evaluate(parts) == whole
+    whole = pytest.approx(self_supervised.vicreg(a, b).item(), rel=1e-3)
+    assert tc.Formula(self_supervised.tracked_vicreg).evaluate(parts).item() == whole
 
 
 @pytest.mark.parametrize("example", EXAMPLES)
