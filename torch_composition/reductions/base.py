@@ -15,6 +15,7 @@ Statistic = dict[str, Any]  # "y" is the value. The other entries are the reduct
 # many steps as the others do. With fewer it would hold too few samples; with no limit, a key that
 # comes once an epoch would never forget.
 RARE_PATIENCE = 5
+MOST_SIGNALS = 64  # Of one reduction, evenly spread. The rule needs only their mean error.
 
 
 class Rows(NamedTuple):
@@ -34,6 +35,7 @@ class Rate(NamedTuple):
     extrapolated: bool = False  # Whether a second point replaces the first, or corrects the past.
     step: int | None = None  # The step's number, unless β is the papers'.
     calls: int | None = None  # With the fair weight, the micro-batches that it is meant for.
+    drifts: bool = False  # Whether a trend from batch to batch is taken for lag, and not for order.
 
 
 class Reduction:
@@ -62,12 +64,23 @@ class Reduction:
         """The statistic, if the summary holds all the data."""
         return {"y": summary.mean}
 
+    def watched(self, summary: Any) -> Tensor:
+        """The few numbers from which the automatic rule judges the lag."""
+        return sampled(summary.signal(), MOST_SIGNALS)
+
     def answer(self, rows: Rows, statistic: Statistic, attach: Any = torch.clone) -> Any:
         """What the formula gets. ``attach`` copies ``y``, and in training gives it a gradient."""
         return attach(statistic["y"])
 
     def commit(self, state: Statistic, entries: Statistic, accept: Accept) -> None:
         store(state, entries, accept)
+
+
+def sampled(signal: Tensor, most: int) -> Tensor:
+    flat = signal if signal.ndim == 1 else signal.reshape(-1)
+    size = flat.shape[0]
+    # An odd stride doesn't stay in one column of a table.
+    return flat if size <= most else flat[:: size // most + 1 | 1].clone()
 
 
 def store(state: Statistic, entries: Statistic, accept: Accept) -> None:

@@ -10,9 +10,13 @@ from .._core import checks
 from .._core.device import widest_float
 from .._core.means import divided, per_row
 from .._core.ranks import Ranks
-from .base import Rate, Reduction, Rows, Statistic, kept
+from .base import MOST_SIGNALS, Rate, Reduction, Rows, Statistic, kept, sampled
 from .mean import corrected, inverse_weight, weighed, weighted_mean
 from .summaries import Average
+
+# Past this length of memory the rule has found little drift, and the allowance for a lagging mean
+# fades: it would also take away the variance between neighbouring batches of ordered data.
+FADE = 8
 
 
 class Moments(NamedTuple):
@@ -50,7 +54,7 @@ class Moments(NamedTuple):
 
 
 class Variance(Reduction):
-    """Of each column. Beside ``y``, it keeps the ``mean``."""
+    """Of each column. Beside ``y``, it keeps the ``mean``, and its last ``miss`` of a batch."""
 
     name = "var"
 
@@ -73,12 +77,21 @@ class Variance(Reduction):
             move, gap = latest.first.mean - there.first.mean, there.first.mean - mean
             here = self.add_product(self.add_product(latest.second.clone(), move, gap), gap, move)
             mean, y = mean + move, self._corrected(y, here, there.second, rate)
-        y = self.mixed(mean, y, latest, share)
-        return {**entries, "y": y, "mean": mean + (latest.first.mean - mean) * share}
+        miss = latest.first.mean - mean
+        entries.update(y=self.mixed(mean, y, latest, share), mean=mean + miss * share)
+        if rate.drifts and rate.calls is None:
+            entries["miss"] = _weighted_miss(miss, state, entries, latest.first)
+        elif rate.drifts and "miss" in state:
+            entries["lag"] = kept(state, "miss", miss) * ((1 - share) * min(1, FADE * rate.beta))
+        return entries
 
     def surrogate(self, rows: Rows, summary: Moments, entries: Statistic) -> Tensor:
-        centred = _centred(rows.values, entries["mean"])
+        centred = _centred(rows, entries)
         return weighted_mean(centred.square() - entries["y"], rows.weights, entries)
+
+    def watched(self, summary: Moments) -> Tensor:
+        both = summary.signal(), summary.first.signal()
+        return torch.cat([sampled(each, MOST_SIGNALS // 2) for each in both])
 
     def mixed(self, mean: Tensor, second: Tensor, other: Moments, share: Any) -> Tensor:
         """The second moment of a mixture, about the mixture's mean."""
@@ -104,7 +117,7 @@ class Covariance(Variance):
         self.name, self.left, self.right = "cov", slice(split), slice(split, None)
 
     def surrogate(self, rows: Rows, summary: Moments, entries: Statistic) -> Tensor:
-        centred, weights = _centred(rows.values, entries["mean"]), rows.weights
+        centred, weights = _centred(rows, entries), rows.weights
         shares = centred.new_full((), 1 / max(centred.shape[0], 1))
         shares = inverse_weight(entries).to(centred.dtype) if "total" in entries else shares
         shares = shares if weights is None else (weights * shares)[:, None]
@@ -162,6 +175,14 @@ class _Gram(torch.autograd.Function):
         return pulled * shares, in_shares
 
 
+def _weighted_miss(miss: Tensor, state: Statistic, entries: Statistic, batch: Average) -> Tensor:
+    """Scaled by the batch's weight, so that it averages to 0. With none, the last one stands."""
+    if "total" not in entries:
+        return miss
+    size = per_row(divided(batch.weight / entries["unit"], entries["total"]), miss)
+    return torch.where(size > 0, miss * size, kept(state, "miss", miss * 0))
+
+
 def _shifted(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Average]:
     """One of each column's own values, the column as measured from it, and the mean of that.
 
@@ -174,7 +195,14 @@ def _shifted(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Av
     return origin, (values := values - origin), Average.of(values, weights)
 
 
-def _centred(values: Tensor, mean: Tensor) -> Tensor:
+def _centred(rows: Rows, entries: Statistic) -> Tensor:
+    """About a mean that lags, all rows lie to one side, and their gradient would gain variance by
+    shifting them on and on. The last batch's miss is that lag, plus noise that averages to 0.
+    """
+    values, mean = rows.values, entries["mean"]
+    # The gradient of learnt weights would hold the square of that noise.
+    if "lag" in entries and not (rows.weights is not None and rows.weights.requires_grad):
+        mean = mean + entries["lag"]
     rounded = mean.to(values.dtype)
     return values - rounded - (mean - rounded).to(values.dtype)
 

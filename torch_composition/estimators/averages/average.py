@@ -89,8 +89,9 @@ class RunningAverage(Estimator):
         # Its first step has β = 1, so it needs no normalising.
         beta, past = self.beta, self.state["memory"]
         rest, fair = (before, self.extrapolated, past.get("steps", 0) + 1), memory.fair_weight(past)
-        rate = Rate(beta, beta, *rest)
-        return Rates(rate, rate if fair == 1 else Rate(beta, fair, *rest, past.get("calls", 1)))
+        calls, drifts = past.get("calls", 1), "batches" not in self.state and not self.point_name
+        rate = Rate(beta, beta, *rest, None, drifts)
+        return Rates(rate, rate if fair == 1 else Rate(beta, fair, *rest, calls, drifts))
 
     def _prepare(self, call: Call, record: Record) -> Any:
         record.rate = self._rates()
@@ -159,10 +160,10 @@ class RunningAverage(Estimator):
         memory.count_step(self.state["memory"], rate.beta)
         if "batches" in self.state:
             return memory.lengthen(self.state["memory"], self.state["batches"] / 2)
-        signals = [memory.sampled(each.joint[0].signal()) for each in candidates]
+        signals = [each.reduction.watched(each.joint[0]) for each in candidates]
         layout = [(len(s), c.reduction.of_tail) for s, c in zip(signals, candidates, strict=True)]
         if self.corrects:
-            signals += [memory.sampled(each.joint[-1].signal()) for each in candidates]
+            signals += [each.reduction.watched(each.joint[-1]) for each in candidates]
         self.courier.observe(self.state["memory"], signals, layout)
 
     def _advance_fixed(self, rate: Rate, candidates: list[Candidate]) -> None:

@@ -9,8 +9,6 @@ from ..._core import device
 from . import rule
 from .rule import Memory
 
-MOST_SIGNALS = 64  # Of one reduction, evenly spread. The rule needs only their mean error.
-
 
 def fair_weight(memory: Memory) -> float:
     """The batch's share of the estimate that it is given.
@@ -30,13 +28,6 @@ def count_step(memory: Memory, beta: float) -> None:
 def lengthen(memory: Memory, allowed: float) -> None:
     """The length is ``1 / β``, or below 1 for no memory. It can't reach back beyond the last."""
     memory["length"] = min(max(1.0, memory.get("length", 1.0)) + 1, allowed)
-
-
-def sampled(signal: Tensor) -> Tensor:
-    flat = signal if signal.ndim == 1 else signal.reshape(-1)
-    size = flat.shape[0]
-    # An odd stride doesn't stay in one column of a table.
-    return flat if size <= MOST_SIGNALS else flat[:: size // MOST_SIGNALS + 1 | 1].clone()
 
 
 class Courier:
