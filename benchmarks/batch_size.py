@@ -24,23 +24,32 @@ import segmentation
 import self_supervised
 
 TUNING_SEEDS, SEEDS = (100, 101), (1, 2, 3, 4, 5)
-EXAMPLES: dict[str, Any] = {
-    "dice-ce": segmentation,
-    "dice": segmentation,
-    "vicreg": self_supervised,
+
+
+class Task(NamedTuple):
+    example: Any
+    samples: int
+    starts: tuple[float, float]  # Of the search, for a step on the small batch and the large one.
+    methods: tuple[str, ...]
+    options: dict[str, str]
+    tuning_seeds: tuple[int, ...] = TUNING_SEEDS
+
+
+SHORT, ALL = segmentation.SAMPLES // 4, segmentation.METHODS
+LEADERS = "plain", "tracked", "large", "oversampled"
+TASKS = {
+    "dice-ce": Task(segmentation, segmentation.SAMPLES, (0.008, 0.016), LEADERS, {}, (100,)),
+    "dice-ce-short": Task(segmentation, SHORT, (0.008, 0.016), ALL, {}),
+    "dice-short": Task(segmentation, SHORT, (0.004, 0.016), ALL, {"loss": "dice"}),
+    "vicreg": Task(
+        self_supervised, self_supervised.SAMPLES, (0.002, 0.004), self_supervised.METHODS, {}
+    ),
 }
-# Where the search starts, for a step on the small batch and on the large one.
-STARTS = {"dice-ce": (0.008, 0.016), "dice": (0.004, 0.016), "vicreg": (0.002, 0.004)}
-SIZES = {"dice-ce": (2, 8, 32), "vicreg": (8, 32, 128)}
-PANELS = [
-    ("dice-ce", "score", "Segmentation, Dice + cross-entropy", "Dice score, held out"),
-    ("vicreg", "loss", "VICReg, the loss", "Whole-data loss (lower is better)"),
-    ("vicreg", "score", "VICReg, a linear probe", "Accuracy, held out"),
-]
+SIZES = 2, 8, 32  # In the picture.
 
 
 class Contender(NamedTuple):
-    loss: str
+    task: str
     method: str
     batch: int
 
@@ -48,7 +57,7 @@ class Contender(NamedTuple):
     def size(self) -> int:
         """Samples to a step of the optimizer."""
         is_large = self.method in ("accumulated", "chunked", "large")
-        return EXAMPLES[self.loss].LARGE if is_large else self.batch
+        return TASKS[self.task].example.LARGE if is_large else self.batch
 
 
 @cache
@@ -57,20 +66,19 @@ def data(example: Any) -> Any:
 
 
 def measure(contender: Contender, lr: float, seed: int) -> dict[str, float]:
-    loss, method, batch = contender
-    example = EXAMPLES[loss]
+    example, samples, _, _, options, _ = TASKS[contender.task]
     training, test = data(example)
+    steps = example.train(contender.method, training, lr, contender.batch, samples, seed, **options)
+    # At this size torch's own convolutions take a third less time than oneDNN's.
+    with torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
+        _, model = deque(steps, 1)[0]
     if example is self_supervised:
-        _, model = deque(example.train(method, training, lr, batch, seed=seed), 1)[0]
         a, b = zip(*(x.chunk(2) for x in training), strict=True)
         return {
             "tuning": (example.probe(model, a, b) + example.probe(model, b, a)) / 2,
             "score": example.probe(model, training, test),
             "loss": example.whole_loss(model, training),
         }
-    # At this size torch's own convolutions take a third less time than oneDNN's.
-    with torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
-        _, model = deque(example.train(method, training, lr, batch, seed=seed, loss=loss), 1)[0]
     each = example.scores(model, test)
     return {
         "tuning": example.scores(model, training).mean().item(),
@@ -96,10 +104,12 @@ def tune(path: Path, contender: Contender) -> float:
     if contender.method == "chunked":  # It has the large batch's gradient.
         contender = contender._replace(method="large")
 
-    def cost(lr: float) -> float:
-        return -statistics.mean(run(path, contender, lr, seed)["tuning"] for seed in TUNING_SEEDS)
+    task = TASKS[contender.task]
 
-    start = STARTS[contender.loss][contender.size == EXAMPLES[contender.loss].LARGE]
+    def cost(lr: float) -> float:
+        return -statistics.mean(run(path, contender, lr, s)["tuning"] for s in task.tuning_seeds)
+
+    start = task.starts[contender.size == task.example.LARGE]
     return Search(one_by_one(cost), start).descend(lambda lr: [lr / 2, lr * 2])
 
 
@@ -113,18 +123,17 @@ def results(path: Path, contender: Contender) -> dict[str, tuple[float, float]]:
         for name, x in columns.items()
     }
     cells = (f"{name} {mean:.3f} ± {error:.3f}" for name, (mean, error) in found.items())
-    print(f"{contender.loss:<8}{contender.method:<12}{contender.batch:>4}  lr {lr:<7g}", end="")
+    print(f"{contender.task:<14}{contender.method:<12}{contender.batch:>4}  lr {lr:<7g}", end="")
     print(*cells, sep=", ", flush=True)
     return found
 
 
-def costs(loss: str, seconds: float) -> None:
+def costs(task: str, seconds: float) -> None:
     """The time for one large batch's worth of samples, and a step's peak of tensors."""
-    example, peaks = EXAMPLES[loss], {}
+    example, options, peaks = TASKS[task].example, TASKS[task].options, {}
     steps: dict[str, Step] = {}
-    options = {"loss": loss} if example is segmentation else {}
     for method in sorted(example.METHODS, key=lambda method: method != "plain"):
-        size = Contender(loss, method, example.BATCH).size
+        size = Contender(task, method, example.BATCH).size
         _, step = example.trainer(method, example.network(), 1e-3, example.BATCH, **options)
         drawn = list(example.batches(data(example)[0], size, example.LARGE))
 
@@ -135,37 +144,35 @@ def costs(loss: str, seconds: float) -> None:
         for _ in range(8):  # The optimizers make their state, and the formula runs its checks.
             all_steps()
         steps[method], peaks[method] = all_steps, partial(step, *drawn[0])
-    compare(f"{loss}: time for {example.LARGE} samples", steps, seconds)
+    compare(f"{task}: time for {example.LARGE} samples", steps, seconds)
     for method, one_step in peaks.items():
         print(f"  {method:<38}{_peak_of_tensors(one_step) / 1e6:9.2f} MB")
 
 
 def picture(path: Path) -> Figure:
-    figure = Figure(figsize=(11, 3.4), layout="constrained")
-    for axes, (loss, name, title, label) in zip(figure.subplots(1, 3), PANELS, strict=True):
-        example, sizes = EXAMPLES[loss], SIZES[loss]
-        tracked = "corrected" if loss == "vicreg" else "tracked"
-        plain = [Contender(loss, "plain", size) for size in sizes[:-1]]
-        lines = {
-            "plain loss": [*plain, Contender(loss, "large", example.BATCH)],
-            "tracked": [Contender(loss, tracked, size) for size in sizes],
-        }
-        for (legend, line), colour in zip(lines.items(), ["0.4", "C0"], strict=True):
-            means, errors = zip(*(results(path, each)[name] for each in line), strict=True)
-            axes.errorbar(sizes, means, errors, color=colour, marker="o", capsize=3, label=legend)
-        axes.set_xscale("log", base=2)
-        axes.set_xticks(sizes, map(str, sizes))
-        axes.minorticks_off()
-        axes.set(title=title, xlabel="Batch size, on as many samples", ylabel=label)
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].legend(frameon=False)
+    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
+    axes = figure.add_subplot(xlabel="Batch size, on as many patches", ylabel="Held-out Dice score")
+    plain = [Contender("dice-ce", "plain", size) for size in SIZES[:-1]]
+    lines = {
+        "The same loss, tracked": [Contender("dice-ce", "tracked", size) for size in SIZES],
+        "MONAI's DiceCELoss": [*plain, Contender("dice-ce", "large", segmentation.BATCH)],
+    }
+    for (label, line), colour in zip(lines.items(), ["C0", "0.4"], strict=True):
+        means, errors = zip(*(results(path, each)["score"] for each in line), strict=True)
+        axes.errorbar(SIZES, means, errors, color=colour, marker="o", capsize=3, label=label)
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(SIZES, map(str, SIZES))
+    axes.minorticks_off()
+    axes.set_title("Segmenting six small brain structures")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
     return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["scores", "costs", "picture"])
-    parser.add_argument("--losses", nargs="+", choices=list(EXAMPLES), default=list(EXAMPLES))
+    parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
     parser.add_argument("--seconds", type=float, default=20, help="the least time for a comparison")
     parser.add_argument("--cache", type=Path, default=Path("results/batch_size.jsonl"))
     parser.add_argument("--plot", type=Path, default=Path("docs/images/batch_size.png"))
@@ -175,12 +182,12 @@ def main() -> None:
     if args.part == "picture":
         picture(args.cache).savefig(args.plot, dpi=130)
         return
-    for loss in args.losses:
+    for task in args.tasks:
         if args.part == "costs":
-            costs(loss, args.seconds)
+            costs(task, args.seconds)
         else:
-            for method in EXAMPLES[loss].METHODS:
-                results(args.cache, Contender(loss, method, EXAMPLES[loss].BATCH))
+            for method in TASKS[task].methods:
+                results(args.cache, Contender(task, method, TASKS[task].example.BATCH))
 
 
 if __name__ == "__main__":

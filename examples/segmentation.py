@@ -46,7 +46,7 @@ STRUCTURES = {
     "amygdala": (18, 54),
     "accumbens": (26, 58),
 }
-BATCH, LARGE, SAMPLES = 2, 32, 8192
+BATCH, LARGE, SAMPLES = 2, 32, 32_768
 SIDE, PATCH = 72, 32  # Of a slice and of a patch, in pixels of 1 mm.
 LR = {loss: dict.fromkeys(METHODS, 0.01) for loss in ("dice", "dice-ce")}
 
@@ -216,7 +216,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[int, float]]:
                 method, training, lr, BATCH, args.samples, args.seed, args.loss
             ):
                 bar.update(seen - bar.n)
-                if seen % 1024 == 0 or seen == args.samples:
+                if seen % 4096 == 0 or seen == args.samples:
                     each = scores(model, test)
                     curve[seen] = each.mean().item()
                     bar.set_postfix(dice=f"{curve[seen]:.3f}")
