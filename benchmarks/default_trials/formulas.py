@@ -163,6 +163,13 @@ def concordance(model: nn.Module, E: Expectation, x: Tensor, y: Tensor, _: Tenso
     return 1 - 2 * E.cov(p, y) / (E.var(p) + E.var(y) + E.mean(p - y).square() + 1e-6)
 
 
+def coding_rate(model: nn.Module, E: Expectation, x: Tensor) -> Tensor:
+    """Two views agree, and their unit embeddings fill as much volume as they can."""
+    a, b = functional.normalize(views(model, x), dim=2)
+    volume = (torch.eye(16) + 32 * E.cov(a)).logdet() / 2
+    return 10 + 5 * E.batch_mean((a - b).square().sum(1)) - volume
+
+
 @dataclass(frozen=True)
 class Task:
     name: str
@@ -183,8 +190,9 @@ TASKS = [
     Task("Load balancing", balanced_experts, partial(mlp, 64, 16), digits, 8),
     Task("Clustering entropy", clustering, partial(mlp, 64, 10), digits, 8),
     Task("Cox", cox, partial(mlp, 10, 1), survival, 4),
-    Task("Canonical correlation", canonical_correlation, two_towers, digits, 16, held_out=True),
+    Task("Canonical correlation", canonical_correlation, two_towers, digits, 16),
     Task("Mutual information", information_bound, two_towers, digits, 8, held_out=True),
     Task("Covariance penalty", decorrelated, partial(mlp, 10, 1), confounded, 8, held_out=True),
     Task("Concordance", concordance, partial(mlp, 10, 1), confounded, 2, held_out=True),
+    Task("Coding rate", coding_rate, partial(mlp, 64, 16), digits, 8, held_out=True),
 ]

@@ -15,16 +15,21 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_composition as tc
 
-STEPS = 3
 CASES = [("Tracked-SGD-corrected", name) for name in STATISTICS]
 CASES += [(m, name) for m in ("SCGD-auto", "ASCPG") for name in ("cov of tokens", "var", "nested")]
+
+
+def steps(method):
+    return 14 if "auto" in method else 3  # The automatic memory starts at the tenth.
 
 
 def trained(method, name, sizes, **options):
     """The ranks pad to different lengths."""
     run = Tokens(method, name, pad=lambda x: 2 * dist.get_rank(), **options)
     run.model = DistributedDataParallel(run.model)
-    return run.accumulate(STEPS, lambda index: [index.split(sizes)[dist.get_rank()]]).outcome()
+    return run.accumulate(
+        steps(method), lambda index: [index.split(sizes)[dist.get_rank()]]
+    ).outcome()
 
 
 def extreme_data(dtype):

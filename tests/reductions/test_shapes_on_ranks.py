@@ -19,7 +19,7 @@ def found(tmp_path_factory):
 
 
 def alone(method, name):
-    return Tokens(method, name).train(shaped_ranks.STEPS).outcome()
+    return Tokens(method, name).train(shaped_ranks.steps(method)).outcome()
 
 
 @pytest.mark.parametrize(("method", "name"), shaped_ranks.CASES)

@@ -35,7 +35,7 @@ class Rate(NamedTuple):
     extrapolated: bool = False  # Whether a second point replaces the first, or corrects the past.
     step: int | None = None  # The step's number, unless β is the papers'.
     calls: int | None = None  # With the fair weight, the micro-batches that it is meant for.
-    drifts: bool = False  # Whether a trend from batch to batch is taken for lag, and not for order.
+    drifts: bool = False  # With the fair weight, whether the rule takes a trend for lag.
 
 
 class Reduction:

@@ -14,54 +14,62 @@ from .base import MOST_SIGNALS, Rate, Reduction, Rows, Statistic, kept, sampled
 from .mean import corrected, inverse_weight, weighed, weighted_mean
 from .summaries import Average
 
-# Past this length of memory the rule has found little drift, and the allowance for a lagging mean
-# fades: it would also take away the variance between neighbouring batches of ordered data.
-FADE = 8
+# Up to this length of memory, a gradient is centred on its batch alone. Past it, the rule has seen
+# little drift, and the tracked mean takes over.
+SETTLED = 16
 
 
 class Moments(NamedTuple):
     first: Average  # In the widest float, as the spread may be a millionth of it.
     second: Tensor  # About the first.
     kind: "Variance"
+    squares: Any  # The sum of the squared weights.
 
     @property
     def count(self) -> Any:
         return self.first.count
 
     def detach(self) -> Self:
-        return type(self)(self.first.detach(), self.second.detach(), self.kind)
+        return type(self)(self.first.detach(), self.second.detach(), self.kind, self.squares)
 
     def merge(self, other: Self) -> Self:
         first, share = self.first.merge(other.first), other.first.share_beside(self.first)
         second = self.kind.mixed(self.first.mean, self.second, other, share)
-        return type(self)(first, second, self.kind)
+        return type(self)(first, second, self.kind, self.squares + other.squares)
 
     def pool(self, ranks: Ranks, *others: Self) -> tuple[list[Self], Any]:
-        centres, about_all = [], []
-        for own, second, kind in (self, *others):
+        centres, about_all, of_all = [], [], []
+        for own, second, kind, squares in (self, *others):
             # A sum over the ranks would round, and a constant column would seem to vary.
-            weight = per_row(own.mean.new_zeros(()) + own.weight, own.mean).expand_as(own.mean)
-            origin, _, offset = _shifted(*ranks.gather([own.mean[None], weight[None]], 1))
+            zeros = torch.zeros_like(own.mean[None])
+            weight = per_row(own.mean.new_zeros(()) + own.weight, own.mean)
+            *means, squares = ranks.gather([own.mean[None], zeros + weight, zeros + squares], 1)
+            origin, _, offset = _shifted(*means)
+            of_all.append(squares.sum(0))
             centres.append(origin + offset.mean)
             gap = own.mean - centres[-1]
             about_all.append(own._replace(mean=kind.add_product(second.clone(), gap, gap)))
         pooled, rank_weight = about_all[0].pool(ranks, *about_all[1:])
-        pairs = zip(pooled, centres, strict=True)
-        return [type(self)(p._replace(mean=c), p.mean, self.kind) for p, c in pairs], rank_weight
+        each = zip(pooled, centres, of_all, strict=True)
+        found = [type(self)(p._replace(mean=c), p.mean, self.kind, s) for p, c, s in each]
+        return found, rank_weight
 
     def signal(self) -> Tensor:
         return self.first._replace(mean=self.second).signal()
 
 
 class Variance(Reduction):
-    """Of each column. Beside ``y``, it keeps the ``mean``, and its last ``miss`` of a batch."""
+    """Of each column. Beside ``y``, it keeps the ``mean``."""
 
     name = "var"
 
     def summarize(self, rows: Rows) -> Moments:
         origin, values, offset = _shifted(rows.values, rows.weights)
         first = offset._replace(mean=origin.to(widest_float(values)) + offset.mean)
-        return Moments(first, self._second(values - offset.mean, rows.weights), self)
+        squares: Any = first.count
+        if rows.weights is not None:
+            squares = per_row(rows.weights.detach().to(first.mean).square().sum(0), first.mean)
+        return Moments(first, self._second(values - offset.mean, rows.weights), self, squares)
 
     def exact(self, summary: Moments) -> Statistic:
         return {"y": summary.second, "mean": summary.first.mean}
@@ -77,12 +85,10 @@ class Variance(Reduction):
             move, gap = latest.first.mean - there.first.mean, there.first.mean - mean
             here = self.add_product(self.add_product(latest.second.clone(), move, gap), gap, move)
             mean, y = mean + move, self._corrected(y, here, there.second, rate)
-        miss = latest.first.mean - mean
-        entries.update(y=self.mixed(mean, y, latest, share), mean=mean + miss * share)
-        if rate.drifts and rate.calls is None:
-            entries["miss"] = _weighted_miss(miss, state, entries, latest.first)
-        elif rate.drifts and "miss" in state:
-            entries["lag"] = kept(state, "miss", miss) * ((1 - share) * min(1, FADE * rate.beta))
+        y = self.mixed(mean, y, latest, share)
+        entries.update(y=y, mean=mean + (latest.first.mean - mean) * share)
+        if rate.drifts:
+            entries.update(_own_centring(summaries[0], entries["mean"], rate))
         return entries
 
     def surrogate(self, rows: Rows, summary: Moments, entries: Statistic) -> Tensor:
@@ -175,12 +181,21 @@ class _Gram(torch.autograd.Function):
         return pulled * shares, in_shares
 
 
-def _weighted_miss(miss: Tensor, state: Statistic, entries: Statistic, batch: Average) -> Tensor:
-    """Scaled by the batch's weight, so that it averages to 0. With none, the last one stands."""
-    if "total" not in entries:
-        return miss
-    size = per_row(divided(batch.weight / entries["unit"], entries["total"]), miss)
-    return torch.where(size > 0, miss * size, kept(state, "miss", miss * 0))
+def _own_centring(batch: Moments, tracked: Tensor, rate: Rate) -> Statistic:
+    """The centre for a gradient, and the scale of the rows about it.
+
+    A shift of all rows changes no variance, but about a mean from earlier steps it seems to.
+    Training exploits that, and lets the features collapse. About the batch's own mean it can't.
+    That leaves out 1 / n of the variance of n independent rows, for which the scale makes up.
+    """
+    mean, weight, own = batch.first.mean, batch.first.weight, min(1.0, SETTLED * rate.beta) ** 2
+    if isinstance(batch.squares, Tensor):
+        others = divided(per_row(mean.new_zeros(()) + weight, mean) ** 2, batch.squares) - 1
+        own, others = own * others.clamp(0, 1), others.clamp(min=1)
+    else:
+        own, others = own * (weight > 1), max(weight - 1, 1)
+    gain = 1 + own * (1 - rate.weight) / others
+    return {"centre": mean + (tracked - mean) * ((1 - own) / gain), "scale": gain**0.5}
 
 
 def _shifted(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Average]:
@@ -196,15 +211,12 @@ def _shifted(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Av
 
 
 def _centred(rows: Rows, entries: Statistic) -> Tensor:
-    """About a mean that lags, all rows lie to one side, and their gradient would gain variance by
-    shifting them on and on. The last batch's miss is that lag, plus noise that averages to 0.
-    """
-    values, mean = rows.values, entries["mean"]
-    # The gradient of learnt weights would hold the square of that noise.
-    if "lag" in entries and not (rows.weights is not None and rows.weights.requires_grad):
-        mean = mean + entries["lag"]
+    # Learnt weights move the mean itself, so their gradient needs the tracked one.
+    own = "centre" in entries and not (rows.weights is not None and rows.weights.requires_grad)
+    values, mean = rows.values, entries["centre" if own else "mean"]
     rounded = mean.to(values.dtype)
-    return values - rounded - (mean - rounded).to(values.dtype)
+    centred = values - rounded - (mean - rounded).to(values.dtype)
+    return (centred * entries["scale"]).to(values.dtype) if own else centred
 
 
 def _matmul(left: Tensor, right: Tensor) -> Tensor:
