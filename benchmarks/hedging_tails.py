@@ -23,6 +23,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
 try:
     from hedging.market import TEST_PATHS, TEST_SEED, Problem
     from hedging.methods import LARGE_BATCH, LEARNT, PLAIN, STEPS, TRACKED, train
+    from matplotlib.figure import Figure
+    from outputs import folder_fault, format_fault
 except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the 'hedging' extra: pip install '.[hedging]'")
 
@@ -66,7 +68,25 @@ def tune(row: Row, steps: int, paths: int) -> Rungs:
     return Search(one_by_one(score), start).descend(*(partial(along, i) for i in range(len(start))))
 
 
-def compare(steps: int, paths: int) -> None:
+def picture(results: dict[Row, list[float]]) -> Figure:
+    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="Batch size", ylabel="Mean loss of the worst 1%")
+    axes.axhline(statistics.mean(results[LARGE]), color="0.4", linestyle=":", linewidth=1)
+    for method, label, colour in (PLAIN, "The minibatch loss", "0.4"), (TRACKED, "Tracked", "C0"):
+        sizes = sorted(size for name, size in results if name == method)
+        seeds = torch.tensor([results[method, size] for size in sizes])
+        means, spreads = seeds.mean(1).tolist(), seeds.std(1).tolist()
+        axes.errorbar(sizes, means, spreads, color=colour, marker="o", capsize=3, label=label)
+    axes.set_xticks(ticks := [*BATCH_SIZES, LARGE_BATCH], [f"{size:,}" for size in ticks])
+    axes.minorticks_off()
+    axes.yaxis.set_major_formatter("{x:.1f}%")
+    axes.set_title("A network that hedges an option: lower is better")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+    return figure
+
+
+def compare(steps: int, paths: int) -> dict[Row, list[float]]:
     rungs, results = {}, {}
     for row in ROWS:
         rungs[row] = tune(row, steps, paths)
@@ -97,6 +117,7 @@ def compare(steps: int, paths: int) -> None:
     problem = Problem()
     delta = problem.shortfall(problem.profits(problem.delta_hedger(), paths, TEST_SEED))
     print(f"Black-Scholes delta hedge: {delta:.3f}")
+    return results
 
 
 def peak_bytes(action: Callable[[], object]) -> int:
@@ -132,14 +153,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--memory", action="store_true", help="measure peak memory instead")
     parser.add_argument("--steps", type=int, default=STEPS, help="default: %(default)s")
     parser.add_argument("--paths", type=int, default=TEST_PATHS, help="default: %(default)s")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw shortfall against batch")
     args = parser.parse_args(argv)
+    if fault := args.plot and (format_fault(args.plot) or folder_fault(args.plot)):
+        parser.error(f"--plot: {fault}")
     if args.steps < 1 or args.paths < 1:
         parser.error("--steps and --paths must be at least 1.")
     torch.set_num_threads(1)
     if args.memory:
         memory()
-    else:
-        compare(args.steps, args.paths)
+        return
+    results = compare(args.steps, args.paths)
+    if args.plot:
+        picture(results).savefig(args.plot, dpi=130)
 
 
 if __name__ == "__main__":
