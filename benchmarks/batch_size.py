@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import torch
 from chunks import _peak_of_tensors
-from matplotlib.figure import Figure
 from search import Search, one_by_one
 from timing.interleave import Step, compare
 
@@ -35,17 +34,15 @@ class Task(NamedTuple):
     tuning_seeds: tuple[int, ...] = TUNING_SEEDS
 
 
-SHORT, ALL = segmentation.SAMPLES // 4, segmentation.METHODS
-LEADERS = "plain", "tracked", "large", "oversampled"
+SHORT, MAIN = segmentation.SAMPLES // 4, ("plain", "tracked", "large", "oversampled")
 TASKS = {
-    "dice-ce": Task(segmentation, segmentation.SAMPLES, (0.008, 0.016), LEADERS, {}, (100,)),
-    "dice-ce-short": Task(segmentation, SHORT, (0.008, 0.016), ALL, {}),
-    "dice-short": Task(segmentation, SHORT, (0.004, 0.016), ALL, {"loss": "dice"}),
+    "dice-ce": Task(segmentation, segmentation.SAMPLES, (0.008, 0.016), MAIN, {}, (100,)),
+    "dice-ce-short": Task(segmentation, SHORT, (0.008, 0.016), segmentation.METHODS, {}),
+    "dice-short": Task(segmentation, SHORT, (0.004, 0.016), (*MAIN, "per-image"), {"loss": "dice"}),
     "vicreg": Task(
         self_supervised, self_supervised.SAMPLES, (0.002, 0.004), self_supervised.METHODS, {}
     ),
 }
-SIZES = 2, 8, 32  # In the picture.
 
 
 class Contender(NamedTuple):
@@ -113,19 +110,17 @@ def tune(path: Path, contender: Contender) -> float:
     return Search(one_by_one(cost), start).descend(lambda lr: [lr / 2, lr * 2])
 
 
-def results(path: Path, contender: Contender) -> dict[str, tuple[float, float]]:
+def report(path: Path, contender: Contender) -> None:
     """Each figure's mean over the seeds, and its standard error."""
     lr = tune(path, contender)
     runs = [run(path, contender, lr, seed) for seed in SEEDS]
     columns = {name: [each[name] for each in runs] for name in runs[0] if name != "tuning"}
-    found = {
-        name: (statistics.mean(x), statistics.stdev(x) / len(x) ** 0.5)
+    cells = (
+        f"{name} {statistics.mean(x):.3f} ± {statistics.stdev(x) / len(x) ** 0.5:.3f}"
         for name, x in columns.items()
-    }
-    cells = (f"{name} {mean:.3f} ± {error:.3f}" for name, (mean, error) in found.items())
+    )
     print(f"{contender.task:<14}{contender.method:<12}{contender.batch:>4}  lr {lr:<7g}", end="")
     print(*cells, sep=", ", flush=True)
-    return found
 
 
 def costs(task: str, seconds: float) -> None:
@@ -149,45 +144,21 @@ def costs(task: str, seconds: float) -> None:
         print(f"  {method:<38}{_peak_of_tensors(one_step) / 1e6:9.2f} MB")
 
 
-def picture(path: Path) -> Figure:
-    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
-    axes = figure.add_subplot(xlabel="Batch size, on as many patches", ylabel="Held-out Dice score")
-    plain = [Contender("dice-ce", "plain", size) for size in SIZES[:-1]]
-    lines = {
-        "The same loss, tracked": [Contender("dice-ce", "tracked", size) for size in SIZES],
-        "MONAI's DiceCELoss": [*plain, Contender("dice-ce", "large", segmentation.BATCH)],
-    }
-    for (label, line), colour in zip(lines.items(), ["C0", "0.4"], strict=True):
-        means, errors = zip(*(results(path, each)["score"] for each in line), strict=True)
-        axes.errorbar(SIZES, means, errors, color=colour, marker="o", capsize=3, label=label)
-    axes.set_xscale("log", base=2)
-    axes.set_xticks(SIZES, map(str, SIZES))
-    axes.minorticks_off()
-    axes.set_title("Segmenting six small brain structures")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
-    return figure
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["scores", "costs", "picture"])
+    parser.add_argument("part", choices=["scores", "costs"])
     parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
     parser.add_argument("--seconds", type=float, default=20, help="the least time for a comparison")
     parser.add_argument("--cache", type=Path, default=Path("results/batch_size.jsonl"))
-    parser.add_argument("--plot", type=Path, default=Path("docs/images/batch_size.png"))
     args = parser.parse_args()
     torch.set_num_threads(1)
     args.cache.parent.mkdir(parents=True, exist_ok=True)
-    if args.part == "picture":
-        picture(args.cache).savefig(args.plot, dpi=130)
-        return
     for task in args.tasks:
         if args.part == "costs":
             costs(task, args.seconds)
         else:
             for method in TASKS[task].methods:
-                results(args.cache, Contender(task, method, TASKS[task].example.BATCH))
+                report(args.cache, Contender(task, method, TASKS[task].example.BATCH))
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ from .risks.worst_group import WorstGroup
 for _name in [name for name in _sys.modules if name.startswith(f"{__name__}.risks.")]:
     _sys.modules[_name.replace(".risks.", ".objectives.")] = _sys.modules[_name]
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ASCGD",
