@@ -105,3 +105,18 @@ def test_a_short_memory_does_not_shrink_features_whose_scale_is_free():
         assert spread > plain_spread / 2
     # The problem can show the fault: the papers' weight has it.
     assert twins({"beta": 0.9})[1] < plain_spread / 2
+
+
+@pytest.mark.parametrize("present", [0.05, 0.2, 1.0])
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_a_steady_mean_keeps_a_long_memory_however_rare_its_mask(present, noise):
+    """At most it is a tenth of the steps, which is 70 in the middle of those that count."""
+    x, lengths = torch.ones((), requires_grad=True), []
+    objective = tc.Formula(lambda E, v, mask: E.mean(x * v, mask).square())
+    optimizer = tc.SCGD([x], objective, lr=0.0)
+    for v, chance in zip(0.7 + noise * torch.randn(900, 1), torch.rand(900, 1), strict=True):
+        optimizer.zero_grad()
+        objective(v, chance < present).backward()
+        optimizer.step()
+        lengths.append(1 / optimizer.param_groups[0]["beta"])
+    assert sum(lengths[500:]) / 400 > 35

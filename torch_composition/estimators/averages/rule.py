@@ -38,6 +38,7 @@ Layout = list[tuple[int, bool]]  # For each reduction: its number of signals, an
 def _bank() -> tuple[Tensor, Tensor]:
     """Before each step of a block and after the last: the weights of its steps, and of the past."""
     keep = 1 - 1 / torch.tensor(LENGTHS, dtype=torch.float64, device="cpu")[:, None, None]
+    keep = keep.clamp(min=1e-9)  # The shortest holds its last value through steps with no news.
     now = torch.arange(LONGEST_BLOCK + 1, device="cpu")[:, None]
     ages = now - now[:-1].T - 1
     return (1 - keep) * keep ** ages.clamp(min=0) * (ages >= 0), keep**now
@@ -86,10 +87,15 @@ def _best_length(memory: Memory, values: Tensor, sizes: list[int]) -> float:
     memory["averages"] = averages[:, -1:].clone()
     sums, weights = averages[:, :-1].chunk(2, 2)
     misses = (sums / weights - values).square_()
+    misses.masked_fill_(misses < (1e-12 * values).square_(), 0)  # Rounding is no reason to choose.
     # A step counts for all lengths, or for none.
     fresh = misses.add_(0 * misses[0]).nansum(1).div_(rows)
+    counted = (misses[0] == misses[0]).sum(0, dtype=torch.float64)
     horizon = max(SHORTEST_HORIZON, HORIZON * memory["steps"])
-    errors = memory["errors"] = _past(memory, "errors", fresh).lerp(fresh, rows / horizon)
+    # A signal that few steps have, as under a rare mask, still needs the shortest horizon's worth.
+    forgotten = (counted / SHORTEST_HORIZON).clamp_(max=rows / horizon)
+    errors = _past(memory, "errors", fresh) * (1 - forgotten) + fresh * (rows / horizon)
+    memory["errors"] = errors
     # As logarithms they have no units. Of lengths that chance can't tell apart, the longest wins.
     logs, best = errors.div(errors.amin(0)).log_().nan_to_num_(0, 0), math.inf
     for costs in (each.mean(1).tolist() for each in logs.split(sizes, 1)):
