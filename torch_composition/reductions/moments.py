@@ -127,10 +127,7 @@ class Covariance(Variance):
         shares = centred.new_full((), 1 / max(centred.shape[0], 1))
         shares = inverse_weight(entries).to(centred.dtype) if "total" in entries else shares
         shares = shares if weights is None else (weights * shares)[:, None]
-        if self.left == self.right:
-            product = _Gram.apply(centred, shares)
-        else:
-            product = _Product.apply(centred[:, self.left] * shares, centred[:, self.right])
+        product = _Product.apply(centred[:, self.left] * shares, centred[:, self.right])
         if weights is not None and weights.requires_grad:
             return product - entries["y"] * shares.sum()
         return product
@@ -162,23 +159,6 @@ class _Product(torch.autograd.Function):
     def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor]:
         left, right = ctx.saved_tensors
         return _matmul(right, slope.T), _matmul(left, slope)
-
-
-class _Gram(torch.autograd.Function):
-    """``_Product`` of ``shares * rows`` with ``rows``. It is symmetric, which saves a product."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, shares: Tensor) -> Tensor:
-        ctx.save_for_backward(rows, shares)
-        return rows.new_empty(rows.shape[1], rows.shape[1])
-
-    @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor | None]:
-        rows, shares = ctx.saved_tensors
-        # On a CPU, a copy transposes in blocks, three times as fast as the sum would.
-        pulled = _matmul(rows, slope.T.clone(memory_format=torch.contiguous_format).add_(slope))
-        in_shares = (pulled * rows).sum(1, keepdim=True) / 2 if ctx.needs_input_grad[1] else None
-        return pulled * shares, in_shares
 
 
 def _own_centring(batch: Moments, tracked: Tensor, rate: Rate) -> Statistic:
