@@ -168,9 +168,10 @@ def _own_centring(batch: Moments, tracked: Tensor, rate: Rate) -> Statistic:
     Training exploits that, and lets the features collapse. About the batch's own mean it can't.
     That leaves out 1 / n of the variance of n independent rows, for which the scale makes up.
     """
-    mean, weight, own = batch.first.mean, batch.first.weight, min(1.0, SETTLED * rate.beta) ** 2
+    mean, weight = batch.first.mean, batch.first.weight
+    own: Any = min(1.0, SETTLED * rate.beta) ** 2
     if isinstance(batch.squares, Tensor):
-        others = divided(per_row(mean.new_zeros(()) + weight, mean) ** 2, batch.squares) - 1
+        others: Any = divided(per_row(mean.new_zeros(()) + weight, mean) ** 2, batch.squares) - 1
         own, others = own * others.clamp(0, 1), others.clamp(min=1)
     else:
         own, others = own * (weight > 1), max(weight - 1, 1)
