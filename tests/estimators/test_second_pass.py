@@ -117,3 +117,30 @@ def test_evaluating_on_a_loader_leaves_its_loop_alone(persistent):
         return [(batch, evaluate(loader))[0] for _ in range(2) for batch in loader]
 
     assert_same(epochs(tc.MeanVariance().evaluate), epochs(len))
+
+
+@pytest.mark.parametrize("estimator", ["average", "corrected"])
+@pytest.mark.parametrize(
+    ("outer", "has_a_pole"),
+    [
+        (torch.inverse, True),
+        (torch.logdet, True),
+        (torch.linalg.cholesky, True),
+        (torch.linalg.eigvalsh, True),
+        (lambda cov: torch.linalg.solve(cov, torch.ones(3)), True),
+        (torch.linalg.norm, False),
+        (torch.square, False),
+    ],
+)
+def test_inverting_a_corrected_matrix_warns_once(outer, has_a_pole, estimator, recwarn):
+    torch.manual_seed(0)
+    weights = torch.eye(3, requires_grad=True)
+    # The first inverse is of no statistic, and is harmless.
+    loss = tc.Formula(lambda E, x: outer(E.cov(x @ weights.inverse()) + torch.eye(3)).sum())
+    optimizer = tc.Tracked(torch.optim.SGD([weights], 1e-3), loss, estimator=estimator)
+    for x in torch.randn(70, 8, 3):
+        optimizer.zero_grad()
+        loss(x).backward()
+        optimizer.step()
+    said = ["inverts or factorises" in str(each.message) for each in recwarn]
+    assert said == [True] * (has_a_pole and estimator == "corrected")

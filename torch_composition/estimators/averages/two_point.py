@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import torch
+from torch import Tensor
 
+from ..._core.autograd import graph
 from ..._core.sample import Call
 from ...objectives.base import CompositionalObjective
 from ...reductions.base import Rate
@@ -14,6 +17,16 @@ from ..side_pass import refuse_criterion
 from .average import RunningAverage
 from .candidates import Candidate
 from .tracking import Enough, SecondPoint, Tracking
+
+# The starts of the names of the autograd nodes whose gradient has a pole at a singular matrix.
+INVERSES = tuple(
+    f"Linalg{name}" for name in ("Solve", "Inv", "Pinv", "Cholesky", "Eigh", "Slogdet")
+)
+INVERTED = (
+    "The formula inverts or factorises a tracked matrix, which estimator='corrected' can't keep "
+    "positive definite. One nearly singular estimate can ruin the run. Use the default, "
+    "estimator='average'."
+)
 
 
 class _TwoPoint(RunningAverage):
@@ -101,3 +114,11 @@ class Corrected(_TwoPoint):
     def before_update(self, committing: bool) -> None:
         if committing or not self.state["steps"]:
             self.hold_parameters()
+
+    @torch.compiler.disable
+    def _finish(self, E: Tracking, value: Tensor, drawn: Any) -> Tensor:
+        if E.reused is None:  # A step that looks at the graph anyway.
+            inverted = set(graph(n for n in graph([value]) if n.name().startswith(INVERSES)))
+            if any(node in inverted for node, _ in E.handed.values()):
+                self.warn_once(INVERTED)
+        return super()._finish(E, value, drawn)
