@@ -152,6 +152,28 @@ def test_a_tail_is_tracked_only_once_the_losses_have_settled(risk, on_host, monk
     assert statistics.median(betas(values, risk())[0][-200:]) < 1 / 10
 
 
+def shortfall(E, h):
+    threshold, ties = E.quantile(h, 0.99, return_ties=True)
+    return E.mean(
+        threshold + 100 * (h - threshold) * torch.where(h == threshold, ties, h > threshold)
+    )
+
+
+@pytest.mark.parametrize(
+    "risk", [lambda: tc.CVaR(tail_fraction=0.01), lambda: tc.Formula(shortfall)]
+)
+def test_a_thin_tails_own_wandering_is_not_taken_for_lag(risk):
+    """A short window's quantile moves in runs, and so does the mean that uses it."""
+    assert statistics.median(betas(torch.randn(1000, 4), risk())[0][-300:]) < 1 / 10
+
+
+def test_a_drifting_mean_still_counts_if_it_only_follows_a_tail():
+    values = torch.randn(1000, 4, 2)
+    values[:, :, 1] += torch.randn(1000, 1).cumsum(0)
+    both = tc.Formula(lambda E, v: shortfall(E, v[:, 0]) + E.mean(v[:, 1]) ** 2)
+    assert statistics.median(betas(values, both)[0][-300:]) == 1
+
+
 @pytest.mark.parametrize("jump", [1e4, -1e4])
 def test_a_log_mean_recovers_from_any_jump_at_once(jump):
     values = torch.randn(420, 8) + jump * (torch.arange(420) < 400)[:, None]

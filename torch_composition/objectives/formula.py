@@ -79,5 +79,5 @@ class Formula(CompositionalObjective):
         with torch.set_grad_enabled(self._differentiates or torch.is_grad_enabled()):
             value = scalar(self.reduce_sample(E, drawn), "formula")
         if E._tell_reused is not None:
-            E._tell_reused(passes.reused(self._reduce, drawn))
+            E._tell_reused(set().union(*passes.sources(self._reduce, drawn).values()))
         return value

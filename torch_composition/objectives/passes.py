@@ -15,7 +15,7 @@ from .._core.autograd import GradOnDemand
 from .._core.device import widest_float
 from ..reductions.base import Reduction, Rows, Statistic
 from ..reductions.expectation import Expectation, changed_sequence
-from .provisional import Provisional
+from .provisional import Marks, Provisional
 
 Reduce = Callable[[Expectation, Any], Tensor]
 
@@ -58,7 +58,7 @@ class Pass(Expectation):
         self.known: dict[int, Statistic] = {}
         self.sums: dict[int, _Sums] = {}
         self.waiting: set[int] = set()  # Those that use an unknown statistic.
-        self.used: set[int] = set()  # The statistics that they have waited for.
+        self.sources: dict[int, Marks] = {}  # The statistics that each has waited for.
         self.reach = math.inf  # How many reductions every batch of this pass has got to.
         # An unknown statistic has one stand-in for all batches, so that the value should not vary.
         self.stand_ins: dict[int, Any] = {}
@@ -69,6 +69,14 @@ class Pass(Expectation):
 
     def run(self, drawn: Any, alone: bool = False) -> Tensor:
         """With ``alone``, this batch is all the data, so each reduction is known at once."""
+        value = self.look(drawn, alone)
+        for position, (reduction, rows) in enumerate(self.seen):
+            if position not in self.known and position not in self.waiting:
+                self.sums.setdefault(position, _Sums(reduction, rows.values.dtype)).add(rows)
+        return value if self.learning else value.detach()
+
+    def look(self, drawn: Any, alone: bool = False) -> Tensor:
+        """Run the formula, and note its reductions and what they wait for."""
         self.alone, self.learning = alone, torch.is_grad_enabled()
         try:
             value = self.attempt(drawn)
@@ -82,10 +90,7 @@ class Pass(Expectation):
             if self.names is not None and len(self.seen) < len(self.names):
                 raise changed_sequence(len(self.seen), "missing", self.names[len(self.seen)])
             self.names = [reduction.name for reduction, _ in self.seen]
-        for position, (reduction, rows) in enumerate(self.seen):
-            if position not in self.known and position not in self.waiting:
-                self.sums.setdefault(position, _Sums(reduction, rows.values.dtype)).add(rows)
-        return value if self.learning else value.detach()
+        return value
 
     def learn(self) -> bool:
         """End a pass, and say whether every statistic is known."""
@@ -116,7 +121,7 @@ class Pass(Expectation):
         self.per_sample |= bool(reduction.num_keys)
         if position not in self.known and (sources := self.provisional.sources(rows)):
             self.waiting.add(position)
-            self.used |= sources
+            self.sources[position] = sources
         # A copy, as it is summed up only once the formula has returned.
         kept = tree_map_only(Tensor, lambda t: (t if self.learning else t.detach()).clone(), rows)
         self.seen.append((reduction, kept))
@@ -153,8 +158,10 @@ class Pass(Expectation):
 
 
 @torch.compiler.disable
-def reused(reduce: Reduce, drawn: Any) -> set[int]:
-    """The reductions that a later one uses, found by a run of its own that needs no graph."""
+def sources(reduce: Reduce, drawn: Any) -> dict[int, Marks]:
+    """The earlier reductions that each uses in training, by a run that needs no graph."""
+    E = Pass(reduce)
+    E.mode = "train"
     with torch.no_grad(), isolation.isolated(), warnings.catch_warnings(action="ignore"):
-        (E := Pass(reduce)).run(drawn)
-    return E.used
+        E.look(drawn)
+    return E.sources

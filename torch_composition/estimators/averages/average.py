@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._core import device
 from ..._core.sample import Call, Sample
+from ...objectives import passes
 from ...objectives.base import CompositionalObjective
 from ...reductions.base import Rate
 from ..base import Estimator, Proposal
@@ -42,6 +43,7 @@ class RunningAverage(Estimator):
     """``y ← (1 − b) y + b g_B(x)``, for each reduction."""
 
     extrapolated = corrects = needs_loss_slopes = False
+    tails: tuple[int, ...] = ()  # Those whose dependents the next call is to find.
 
     def __init__(
         self,
@@ -110,8 +112,16 @@ class RunningAverage(Estimator):
 
     def _track(self, call: Call, drawn: Any, prepared: Any, record: Record) -> Tensor:
         E, differences = prepared
+        if self.tails:
+            self._find_dependents(drawn)
         drawn = drawn if differences is None else differences.attach(drawn)
         return self._finish(E, self.objective._reduce(E, drawn), drawn)
+
+    @torch.compiler.disable
+    def _find_dependents(self, drawn: Any) -> None:
+        tails, self.tails = self.tails, ()
+        found = passes.sources(self.objective._reduce, drawn).items()
+        self.state["memory"]["dependents"] = [k for k, used in found if not used.isdisjoint(tails)]
 
     @torch.compiler.disable
     def _finish(self, E: Tracking, value: Tensor, drawn: Any) -> Tensor:
@@ -162,6 +172,10 @@ class RunningAverage(Estimator):
             return memory.lengthen(self.state["memory"], self.state["batches"] / 2)
         signals = [each.reduction.watched(each.joint[0]) for each in candidates]
         layout = [(len(s), c.reduction.of_tail) for s, c in zip(signals, candidates, strict=True)]
+        if "dependents" not in self.state["memory"]:
+            self.tails = tuple(k for k, (_, of_tail) in enumerate(layout[:-1]) if of_tail)
+            if not self.tails:
+                self.state["memory"]["dependents"] = []
         if self.corrects:
             signals += [each.reduction.watched(each.joint[-1]) for each in candidates]
         self.courier.observe(self.state["memory"], signals, layout)

@@ -11,6 +11,7 @@ It all runs on the host, once for a block of steps.
 """
 
 import math
+from itertools import compress
 from typing import Any
 
 import torch
@@ -70,7 +71,10 @@ def review(memory: Memory, block: Tensor, layout: Layout) -> None:
     if block.shape[1] > count:  # The correction has removed this much of the drift.
         moves = (values - block[:, count:]).nan_to_num_().cumsum(0) + _past(memory, "moved", 0)
         steady, memory["moved"] = values - moves, moves[-1].clone()
-    memory["best"] = _best_length(memory, steady, sizes)
+    # What depends on a tail's estimate wanders with it, the faster the shorter the memory is. Taken
+    # for lag, that would shorten the memory further, down to none.
+    heeded = [k not in memory.get("dependents", ()) for k, (size, _) in enumerate(layout) if size]
+    memory["best"] = min(compress(_best_lengths(memory, steady, sizes), heeded), default=math.inf)
     moves, closing = _headway(memory, values, sizes)
     # What follows the last tail may depend on its memory, and would seem to close up without one.
     tails = [k for k, (_, of_tail) in enumerate(each for each in layout if each[0]) if of_tail]
@@ -79,7 +83,7 @@ def review(memory: Memory, block: Tensor, layout: Layout) -> None:
     memory["stalled"] = memory.get("stalled", 0) + len(block) * is_stalled
 
 
-def _best_length(memory: Memory, values: Tensor, sizes: list[int]) -> float:
+def _best_lengths(memory: Memory, values: Tensor, sizes: list[int]) -> list[float]:
     # Beside each average is that of its weights, which leaves out the start and any gaps.
     both, rows = torch.cat([values.nan_to_num(), values == values], 1), len(values)
     of_past = OF_PAST[:, : rows + 1] * _past(memory, "averages", 0)
@@ -97,13 +101,11 @@ def _best_length(memory: Memory, values: Tensor, sizes: list[int]) -> float:
     errors = _past(memory, "errors", fresh) * (1 - forgotten) + fresh * (rows / horizon)
     memory["errors"] = errors
     # As logarithms they have no units. Of lengths that chance can't tell apart, the longest wins.
-    logs, best = errors.div(errors.amin(0)).log_().nan_to_num_(0, 0), math.inf
+    logs, best = errors.div(errors.amin(0)).log_().nan_to_num_(0, 0), []
     for costs in (each.mean(1).tolist() for each in logs.split(sizes, 1)):
         limit = min(costs) + 1 / horizon
-        if costs[-1] > limit:
-            best = min(
-                best, max(n for n, cost in zip(LENGTHS, costs, strict=True) if cost <= limit)
-            )
+        good = (n for n, cost in zip(LENGTHS, costs, strict=True) if cost <= limit)
+        best.append(max(good) if costs[-1] > limit else math.inf)
     return best
 
 
