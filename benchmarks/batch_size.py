@@ -38,7 +38,7 @@ SHORT, MAIN = segmentation.SAMPLES // 4, ("plain", "tracked", "large", "oversamp
 TASKS = {
     "dice-ce": Task(segmentation, segmentation.SAMPLES, (0.008, 0.016), MAIN, {}, (100,)),
     "dice-ce-short": Task(segmentation, SHORT, (0.008, 0.016), segmentation.METHODS, {}),
-    "dice-short": Task(segmentation, SHORT, (0.004, 0.016), (*MAIN, "per-image"), {"loss": "dice"}),
+    "dice-short": Task(segmentation, SHORT, (0.004, 0.016), segmentation.METHODS, {"loss": "dice"}),
     "vicreg": Task(
         self_supervised, self_supervised.SAMPLES, (0.002, 0.004), self_supervised.METHODS, {}
     ),

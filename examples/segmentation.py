@@ -48,7 +48,11 @@ STRUCTURES = {
 }
 BATCH, LARGE, SAMPLES = 2, 32, 32_768
 SIDE, PATCH = 72, 32  # Of a slice and of a patch, in pixels of 1 mm.
-LR = {loss: dict.fromkeys(METHODS, 0.01) for loss in ("dice", "dice-ce")}
+# What benchmarks/batch_size.py finds. Accumulation under Dice alone takes the large batch's.
+LR = {
+    "dice": dict(zip(METHODS, (0.002, 0.002, 0.008, 0.016, 0.002, 0.016, 0.016), strict=True)),
+    "dice-ce": dict(zip(METHODS, (0.064, 0.004, 0.016, 0.016, 0.016, 0.032, 0.032), strict=True)),
+}
 
 Slices = tuple[Tensor, Tensor]  # Images and labels, each (slice, 1, height, width).
 

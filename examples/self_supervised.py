@@ -1,7 +1,7 @@
 """Learn features of handwritten digits without their labels, by VICReg at batch 8.
 
     python examples/self_supervised.py
-    python examples/self_supervised.py --methods plain tracked chunked large
+    python examples/self_supervised.py --methods plain corrected large
 
 VICReg asks two distorted views of an image for the same embedding, and the batch's embeddings to be
 spread out and uncorrelated. Eight images say little about a 64 × 64 covariance. The score is the
@@ -34,7 +34,8 @@ except ImportError as missing:
 
 METHODS = ("plain", "accumulated", "tracked", "corrected", "chunked", "large")
 BATCH, LARGE, SAMPLES = 8, 128, 65_536
-LR = dict.fromkeys(METHODS, 0.002)
+# What benchmarks/batch_size.py finds.
+LR = dict(zip(METHODS, (0.002, 0.004, 0.001, 0.001, 0.004, 0.004), strict=True))
 
 Digits = tuple[Tensor, Tensor]  # Images, (image, 1, 8, 8), and labels.
 
@@ -157,7 +158,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[int, tuple[float, 
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
     )
     default = "default: %(default)s"
-    shown = ["plain", "corrected", "chunked"]
+    shown = ["plain", "tracked", "chunked"]
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=shown, help=default)
     parser.add_argument("--samples", type=int, default=SAMPLES, help=f"of each run; {default}")
     parser.add_argument("--seed", type=int, default=0, help=default)

@@ -43,7 +43,9 @@ class RunningAverage(Estimator):
     """``y ← (1 − b) y + b g_B(x)``, for each reduction."""
 
     extrapolated = corrects = needs_loss_slopes = False
-    tails: tuple[int, ...] = ()  # Those whose dependents the next call is to find.
+    # The reductions of a tail that others follow, and those of the others that use one.
+    tails: tuple[int, ...] = ()
+    dependents: list[int] | None = None
 
     def __init__(
         self,
@@ -98,6 +100,8 @@ class RunningAverage(Estimator):
     def _prepare(self, call: Call, record: Record) -> Any:
         record.rate = self._rates()
         self.stall.look(self.objective, call, self.state["memory"])
+        if self.tails and self.dependents is None:
+            self._find_dependents(call)
         inspects = self.state["steps"] % INSPECT_EVERY == 0
         if inspects or self.reused is None:
             self.objective._inspect(call)
@@ -112,22 +116,23 @@ class RunningAverage(Estimator):
 
     def _track(self, call: Call, drawn: Any, prepared: Any, record: Record) -> Tensor:
         E, differences = prepared
-        if self.tails:
-            self._find_dependents(drawn)
         drawn = drawn if differences is None else differences.attach(drawn)
         return self._finish(E, self.objective._reduce(E, drawn), drawn)
 
-    @torch.compiler.disable
     def _find_dependents(self, drawn: Any) -> None:
-        tails, self.tails = self.tails, ()
-        found = passes.sources(self.objective._reduce, drawn).items()
-        self.state["memory"]["dependents"] = [k for k, used in found if not used.isdisjoint(tails)]
+        found = passes.sources(self.objective._reduce, drawn) if self.tails else {}
+        self.dependents = [k for k, used in found.items() if not used.isdisjoint(self.tails)]
 
     @torch.compiler.disable
     def _finish(self, E: Tracking, value: Tensor, drawn: Any) -> Tensor:
         uses_batch = not isinstance(drawn, Sample) or drawn.context is not None
         value = E.finish(value, uses_batch, self.objective.shared_samples)
         self.reused = E.reused
+        if self.dependents is None and E.record.rate.state.step and "batches" not in self.state:
+            self.tails = tuple(k for k, c in enumerate(E.record.levels[:-1]) if c.reduction.of_tail)
+            # A formula runs the model, which must not run again between forward and backward.
+            if not (self.tails and isinstance(drawn, Call)):
+                self._find_dependents(drawn)
         for message in E.doubts:
             self.warn_once(message)
         return value
@@ -172,10 +177,8 @@ class RunningAverage(Estimator):
             return memory.lengthen(self.state["memory"], self.state["batches"] / 2)
         signals = [each.reduction.watched(each.joint[0]) for each in candidates]
         layout = [(len(s), c.reduction.of_tail) for s, c in zip(signals, candidates, strict=True)]
-        if "dependents" not in self.state["memory"]:
-            self.tails = tuple(k for k, (_, of_tail) in enumerate(layout[:-1]) if of_tail)
-            if not self.tails:
-                self.state["memory"]["dependents"] = []
+        if self.dependents is not None:
+            self.state["memory"]["dependents"] = self.dependents
         if self.corrects:
             signals += [each.reduction.watched(each.joint[-1]) for each in candidates]
         self.courier.observe(self.state["memory"], signals, layout)
