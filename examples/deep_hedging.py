@@ -23,7 +23,7 @@ except ModuleNotFoundError as missing:
     sys.exit(f"{missing}. Install the hedging extra, from the checkout: pip install '.[hedging]'")
 
 # What benchmarks/hedging_tails.py finds for the default flags.
-LR = {PLAIN: 0.01, LEARNT: 0.0011, TRACKED: 0.0011}
+LR = {PLAIN: 0.01, LEARNT: 0.0011, TRACKED: 0.0033}
 LARGE_BATCH_LR, THRESHOLD_LR = 0.0033, 0.01
 # With fewer test paths than this in the tail, its mean is too noisy to rank the methods.
 FEWEST_IN_THE_TAIL = 100
