@@ -277,6 +277,27 @@ def test_an_extrapolated_log_mean_stays_near_the_batch_at_the_parameters():
     assert x.grad <= 100 * (1 + 0.35 * 10) + 1e-9
 
 
+@pytest.mark.parametrize("jitter_ends", [1000, 300])
+def test_a_rare_group_is_not_left_with_one_sample_when_the_memory_is_short(jitter_ends):
+    """All values jitter together, which the rule takes for lag. A sample's own noise is 1."""
+    shift, found = torch.zeros((), requires_grad=True), []
+
+    def formula(E, values, group):
+        found.append(E.mean_by(values + shift, group, 2)[1])
+        return found[-1].sum()
+
+    objective = tc.Formula(formula)
+    optimizer = tc.SCGD([shift], objective, lr=0.0)
+    for step in range(600):
+        optimizer.zero_grad()
+        values = torch.randn(64, 200) + 0.3 * math.sin(step / 3) * (step < jitter_ends)
+        objective(values, torch.arange(64) == 0).backward()
+        optimizer.step()
+        if step == 299:
+            assert optimizer.param_groups[0]["beta"] == 1
+    assert torch.stack(found[-300:]).square().mean(1).max().sqrt() < 0.4
+
+
 def test_a_small_groups_mean_is_about_as_steady_as_everyones():
     shift, found = torch.zeros((), requires_grad=True), []
 

@@ -35,7 +35,7 @@ class Rate(NamedTuple):
     extrapolated: bool = False  # Whether a second point replaces the first, or corrects the past.
     step: int | None = None  # The step's number, unless β is the papers'.
     calls: int | None = None  # With the fair weight, the micro-batches that it is meant for.
-    drifts: bool = False  # With the fair weight, whether the rule takes a trend for lag.
+    drifts: bool = False  # Whether there is a memory, which the rule shortens if the values drift.
 
 
 class Reduction:

@@ -18,6 +18,9 @@ from .summaries import Average
 SHARE_FORGETTING = 4
 # A group's mean remembers at most this share of its visits, so that it forgets any start.
 LONGEST = 0.5
+# However fast the rule finds the parameters to move, a group keeps this share of a batch's worth of
+# earlier samples. The noise of a rare group's one sample would itself keep them moving that fast.
+SHORTEST = 0.3
 
 
 class GroupAverages(Average):
@@ -79,7 +82,11 @@ class MeanBy(Reduction):
         beta: float | Tensor = rate.beta
         if rate.step is not None:
             visits = kept(state, "visits", totals) if "visits" in state else 0 * totals
-            beta, entries["visits"] = _beta_of_groups(rate, visits, shares), visits + totals.sign()
+            lengths, seen = _lengths(rate, visits, shares), totals.sign()
+            # What a short memory has dropped is gone, so a length grows by one a visit at most.
+            lengths = lengths.minimum(kept(state, "lengths", lengths) + seen)
+            entries.update(visits=visits + seen, lengths=lengths)
+            beta = (rate.weight / rate.beta) / lengths
         total, share, _ = visit(kept(state, "total", totals), totals, beta)
         entries.update(total=total, counts=counts, rows=rows * keeping + latest.count)
         entries["calls"] = kept(state, "calls", rows) * keeping + latest.calls
@@ -115,12 +122,11 @@ def _batches(rows: Rows, entries: Statistic) -> Tensor:
     return entries["calls"]
 
 
-def _beta_of_groups(rate: Rate, visits: Tensor, shares: Tensor) -> Tensor:
+def _lengths(rate: Rate, visits: Tensor, shares: Tensor) -> Tensor:
     """Each group remembers as many samples as a plain mean does, so a small one is no noisier."""
     # The share of the steps that a plain mean looks back over. The floor keeps off 0 / 0.
-    reach = (1 / rate.beta - 1) / (rate.step or 1) + 1e-30
-    lengths = (visits * reach).div_(shares.clamp(min=reach / LONGEST)).add_(1)
-    return lengths.reciprocal_().mul_(rate.weight / rate.beta)
+    reach = max(1 / rate.beta - 1, SHORTEST * rate.drifts) / (rate.step or 1) + 1e-30
+    return (visits * reach).div_(shares.clamp(min=reach / LONGEST)).add_(1)
 
 
 def _table(means: Tensor, shares: Tensor) -> Statistic:

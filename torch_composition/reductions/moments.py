@@ -87,7 +87,7 @@ class Variance(Reduction):
             mean, y = mean + move, self._corrected(y, here, there.second, rate)
         y = self.mixed(mean, y, latest, share)
         entries.update(y=y, mean=mean + (latest.first.mean - mean) * share)
-        if rate.drifts:
+        if rate.drifts and rate.calls:  # Only the estimate with the fair weight has a gradient.
             entries.update(_own_centring(summaries[0], entries["mean"], rate))
         return entries
 

@@ -93,8 +93,8 @@ class RunningAverage(Estimator):
         # Its first step has β = 1, so it needs no normalising.
         beta, past = self.beta, self.state["memory"]
         rest, fair = (before, self.extrapolated, past.get("steps", 0) + 1), memory.fair_weight(past)
-        calls, drifts = past.get("calls", 1), "batches" not in self.state
-        rate = Rate(beta, beta, *rest)
+        calls, drifts = past.get("calls", 1), fair < 1 and "batches" not in self.state
+        rate = Rate(beta, beta, *rest, None, drifts)
         return Rates(rate, rate if fair == 1 else Rate(beta, fair, *rest, calls, drifts))
 
     def _prepare(self, call: Call, record: Record) -> Any:
