@@ -11,7 +11,7 @@ TUNED = {
     "parity-decisions": _by_method(
         Recipe(MINIBATCH, 0.01, temperature=0.0625),
         Recipe(FAIRRET, 0.005, fairret_loss="1-norm"),
-        Recipe(TRACKED, 0.005, temperature=0.125),
+        Recipe(TRACKED, 0.01, temperature=0.25),
         Recipe(LARGE_BATCH, 0.02, temperature=0.25),
     ),
     "parity-scores": _by_method(
