@@ -17,13 +17,13 @@ TUNED = {
     "parity-scores": _by_method(
         Recipe(MINIBATCH, 0.04),
         Recipe(FAIRRET, 0.02, fairret_loss="2-norm"),
-        Recipe(TRACKED, 0.02),
+        Recipe(TRACKED, 0.01),
         Recipe(LARGE_BATCH, 0.02),
     ),
     "opportunity-scores": _by_method(
         Recipe(MINIBATCH, 0.005),
         Recipe(FAIRRET, 0.02, fairret_loss="smooth-max"),
-        Recipe(TRACKED, 0.01),
+        Recipe(TRACKED, 0.04),
         Recipe(LARGE_BATCH, 0.02),
     ),
 }
