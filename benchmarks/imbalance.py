@@ -31,9 +31,9 @@ PUBLISHED = {
     "class reweighting": {"reweighting": 1.44, "lr": 0.002, "weight_decay": 0.025},
     "minibatch risk": {"temperature": 0.173, "lr": 0.002, "weight_decay": 0.025},
     "group DRO": {"step_size": 0.00192, "lr": 0.004, "weight_decay": 0.2},
-    "tracked risk": {"temperature": 0.173, "lr": 0.004, "weight_decay": 0.1},
+    "tracked risk": {"temperature": 0.173, "lr": 0.00283, "weight_decay": 0.1},
     "group DRO, balanced": {"step_size": 0.27, "lr": 0.002, "weight_decay": 0.2},
-    "tracked risk, balanced": {"temperature": 0.0111, "lr": 0.002, "weight_decay": 0.1},
+    "tracked risk, balanced": {"temperature": 0.0333, "lr": 0.001, "weight_decay": 0.025},
 }
 COLUMNS = {
     "worst_class_accuracy": ("Worst-class accuracy", ".1%"),

@@ -12,7 +12,7 @@ model:
       optimizer:
         class_path: torch.optim.AdamW
         init_args:
-          lr: 0.004
+          lr: 0.00283
           weight_decay: 0.1
 trainer:
   callbacks:
