@@ -48,9 +48,9 @@ STRUCTURES = {
 }
 BATCH, LARGE, SAMPLES = 2, 32, 32_768
 SIDE, PATCH = 72, 32  # Of a slice and of a patch, in pixels of 1 mm.
-# What benchmarks/batch_size.py finds. Accumulation under Dice alone takes the large batch's.
+# What benchmarks/batch_size.py finds.
 LR = {
-    "dice": dict(zip(METHODS, (0.002, 0.002, 0.008, 0.016, 0.002, 0.016, 0.016), strict=True)),
+    "dice": dict(zip(METHODS, (0.002, 0.002, 0.008, 0.008, 0.002, 0.016, 0.016), strict=True)),
     "dice-ce": dict(zip(METHODS, (0.064, 0.004, 0.016, 0.016, 0.016, 0.032, 0.032), strict=True)),
 }
 
