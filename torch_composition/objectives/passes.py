@@ -161,7 +161,7 @@ class Pass(Expectation):
 def sources(reduce: Reduce, drawn: Any) -> dict[int, Marks]:
     """The earlier reductions that each uses in training, by a run that needs no graph."""
     E = Pass(reduce)
-    E.mode = "train"
+    E.mode = "train"  # type: ignore[assignment]
     with torch.no_grad(), isolation.isolated(), warnings.catch_warnings(action="ignore"):
         E.look(drawn)
     return E.sources
