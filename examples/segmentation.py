@@ -36,7 +36,6 @@ try:
 except ImportError as missing:
     sys.exit(f"{missing}. From the checkout, run: pip install '.[segmentation]'")
 
-METHODS = ("per-image", "plain", "oversampled", "accumulated", "tracked", "chunked", "large")
 # FreeSurfer's labels, on the left and on the right.
 STRUCTURES = {
     "caudate": (11, 50),
@@ -48,11 +47,17 @@ STRUCTURES = {
 }
 BATCH, LARGE, SAMPLES = 2, 32, 32_768
 SIDE, PATCH = 72, 32  # Of a slice and of a patch, in pixels of 1 mm.
-# What benchmarks/batch_size.py finds.
+# What benchmarks/batch_size.py finds, for each method and loss.
 LR = {
-    "dice": dict(zip(METHODS, (0.002, 0.002, 0.008, 0.008, 0.002, 0.016, 0.016), strict=True)),
-    "dice-ce": dict(zip(METHODS, (0.064, 0.004, 0.016, 0.016, 0.016, 0.032, 0.032), strict=True)),
+    "per-image": {"dice": 0.002, "dice-ce": 0.064},
+    "plain": {"dice": 0.002, "dice-ce": 0.004},
+    "oversampled": {"dice": 0.008, "dice-ce": 0.016},
+    "accumulated": {"dice": 0.008, "dice-ce": 0.016},
+    "tracked": {"dice": 0.002, "dice-ce": 0.016},
+    "chunked": {"dice": 0.016, "dice-ce": 0.032},
+    "large": {"dice": 0.016, "dice-ce": 0.032},
 }
+METHODS = tuple(LR)
 
 Slices = tuple[Tensor, Tensor]  # Images and labels, each (slice, 1, height, width).
 
@@ -214,7 +219,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[int, float]]:
     curves: dict[str, dict[int, float]] = {method: {} for method in args.methods}
     masks, rows = {}, []
     for method, curve in curves.items():
-        lr = LR[args.loss][method]
+        lr = LR[method][args.loss]
         with tqdm(desc=method, total=args.samples, unit=" patches") as bar:
             for seen, model in train(
                 method, training, lr, BATCH, args.samples, args.seed, args.loss

@@ -32,10 +32,17 @@ try:
 except ImportError as missing:
     sys.exit(f"{missing}. From the checkout, run: pip install '.[examples]'")
 
-METHODS = ("plain", "accumulated", "tracked", "corrected", "chunked", "large")
 BATCH, LARGE, SAMPLES = 8, 128, 65_536
 # What benchmarks/batch_size.py finds.
-LR = dict(zip(METHODS, (0.002, 0.004, 0.001, 0.001, 0.004, 0.004), strict=True))
+LR = {
+    "plain": 0.002,
+    "accumulated": 0.004,
+    "tracked": 0.001,
+    "corrected": 0.001,
+    "chunked": 0.004,
+    "large": 0.004,
+}
+METHODS = tuple(LR)
 
 Digits = tuple[Tensor, Tensor]  # Images, (image, 1, 8, 8), and labels.
 
