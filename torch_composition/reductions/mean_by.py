@@ -78,7 +78,8 @@ class MeanBy(Reduction):
             state = {**state, "calls": rows * (latest.calls / max(1, latest.count))}
         keeping = 1.0 if rate.step is None else rate.step / (rate.step + SHARE_FORGETTING)
         counts = torch.add(totals, counts, alpha=keeping)
-        shares, entries = divided(counts, counts.sum()), Statistic()
+        shares = divided(counts, counts.sum())
+        entries: Statistic = {}
         beta: float | Tensor = rate.beta
         if rate.step is not None:
             visits = kept(state, "visits", totals) if "visits" in state else 0 * totals

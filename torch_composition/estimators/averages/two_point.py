@@ -117,7 +117,7 @@ class Corrected(_TwoPoint):
 
     @torch.compiler.disable
     def _finish(self, E: Tracking, value: Tensor, drawn: Any) -> Tensor:
-        if E.reused is None:  # A step that looks at the graph anyway.
+        if E.reused is None:  # Only on the steps that inspect, as it walks the whole graph.
             inverted = set(graph(n for n in graph([value]) if n.name().startswith(INVERSES)))
             if any(node in inverted for node, _ in E.handed.values()):
                 self.warn_once(INVERTED)
