@@ -91,6 +91,14 @@ def test_version():
         assert private.version(torch.ones(1)) == 0
 
 
+def test_versions():
+    fresh, changed = torch.ones(1), torch.ones(1).add_(1)
+    with torch.inference_mode():
+        frozen = torch.ones(1)
+    assert private.versions([fresh, changed]) == [0, 1]
+    assert private.versions([fresh, frozen, changed]) == [0, 0, 1]
+
+
 def test_is_mapped():
     x, seen = torch.ones(2, requires_grad=True), []
     torch.vmap(lambda row: seen.append(private.is_mapped(row)) or row)(x)

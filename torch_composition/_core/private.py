@@ -46,6 +46,14 @@ def version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
+def versions(tensors: list[Tensor]) -> list[int]:
+    """The ``version`` of each, in a third of the time."""
+    try:
+        return [tensor._version for tensor in tensors]
+    except RuntimeError:  # An inference tensor has none.
+        return [version(tensor) for tensor in tensors]
+
+
 def is_mapped(tensor: Tensor) -> bool:
     """Under ``vmap`` or ``is_grads_batched``, a tensor can neither be read nor kept."""
     if torch.compiler.is_compiling():

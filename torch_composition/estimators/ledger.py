@@ -21,10 +21,9 @@ from .._core import device, gradients, private
 from .._core.autograd import graph
 from .._core.isolation import is_sharded
 from .._core.ranks import Ranks
+from .marks import Marks
 
-# For each parameter, its gradient's address, version and identity. Addresses get reused. They come
-# first so that comparing marks never compares two tensors.
-Marks = list[tuple[int, int, Any] | None]
+NO_MARKS = Marks()
 
 MIXED = (
     "The loop took torch.autograd.grad of the objective, and then changed by hand the gradients "
@@ -85,7 +84,7 @@ class Ledger:
     def clear(self) -> None:
         self._entering: Records | None = None  # Set while a backward pass runs.
         self._unstored: Records = {}
-        self._marks: Marks = []
+        self._marks = NO_MARKS
         self.doubts: set[str] = set()  # Warnings that are due.
         self._drop_records()
 
@@ -141,7 +140,7 @@ class Ledger:
         if self._entering is None:
             self._settle(stepping=False)
             self._params, self._stores_all = self.params(), private.backward_stores_all()
-            self._entering, self._marks = {}, self._read_marks()
+            self._entering, self._marks = {}, Marks(self._params)
             private.after_backward(self._end_backward)
         return self._entering
 
@@ -154,9 +153,9 @@ class Ledger:
         for record in tracked:
             self._open.discard(record)
             record.scale, record.shares_a_pass = None, record.shares_a_pass or len(tracked) > 1
-        marks, sharded = self._read_marks(), self._is_sharded()
+        marks, sharded = Marks(self._params), self._is_sharded()
         # FSDP may hold a gradient back, so there a backward() that leaves no mark counts too.
-        if marks != self._marks or (sharded and self._stores_all):
+        if marks.differs_from(self._marks) or (sharded and self._stores_all):
             halves = [r for r in self._unstored if not (r.ran_model or r is self.untracked)]
             self._has_gradient = True
             self._enter(entering or dict.fromkeys(halves), marks)
@@ -174,13 +173,11 @@ class Ledger:
         before, self._marks = self._marks, marks
         # A gradient of zeros may be a batch's own. Telling that from one that has been zeroed takes
         # a look now, which a loop is spared if it neither keeps nor touches its gradients.
-        probing = self._probing or self._sentinel is None or any(before)
-        for i in reversed(range(len(marks) * (not self._entered))):
-            if marks[i] is not None and marks[i] != before[i] and self._params[i].requires_grad:
-                if self._sentinel is not self._params[i] or len(self._hooks) > 1:
-                    self._sentinel = self._params[i]
-                    self._listen([self._sentinel])
-                break
+        probing = self._probing or self._sentinel is None or bool(before)
+        changed = None if self._entered else before.last_changed(self._params)
+        if changed is not None and (self._sentinel is not changed or len(self._hooks) > 1):
+            self._sentinel = changed
+            self._listen([changed])
         self._entered.update(records)
         self._was_nonzero = self._any_nonzero() if probing and self._entered else None
 
@@ -198,10 +195,6 @@ class Ledger:
             hook.remove()
         self._hooks = [p.register_hook(on_any_backward) for p in params if p.requires_grad]
 
-    def _read_marks(self) -> Marks:
-        found = (p.grad for p in self._params)
-        return [None if g is None else (id(g), private.version(g), ref(g)) for g in found]
-
     def _settle(self, stepping: bool) -> Tensor | None:
         """Catch up with what the loop has done to ``.grad`` since the last backward pass."""
         if self._entering is not None:
@@ -213,8 +206,8 @@ class Ledger:
                 return None
         if not (self._entered or self._unstored or self._has_gradient):
             return None
-        marks, had, skipped = self._read_marks(), self._was_nonzero, self.sealed and not stepping
-        if marks != self._marks:
+        marks, had, skipped = Marks(self._params), self._was_nonzero, self.sealed and not stepping
+        if marks.differs_from(self._marks):
             if self._note_edit(marks):
                 return None
         # Zeroing through .data leaves no mark, so where a look is free it is taken anyway.
@@ -232,19 +225,19 @@ class Ledger:
 
     def _note_edit(self, marks: Marks) -> bool:
         """Whether the edit is known to have stored a gradient."""
-        same = [a[2] is b[2] for a, b in zip(self._marks, marks, strict=True) if a and b]
+        same = marks.shared_with(self._marks)
         self.interrupted += any(record is not self.untracked for record in self._entered)
         if self._before_edit is not None and not self._has_grown(self._before_edit):
             self._unstored = {}
-        if self._sentinel is not None and self._sentinel.grad is None and not any(same):
+        if self._sentinel is not None and self._sentinel.grad is None and not same:
             self._drop_records()
-        self._probing |= any(same) or bool(self._entered)
-        by_hand = bool(self._unstored) and any(marks)
+        self._probing |= bool(same or self._entered)
+        by_hand = bool(self._unstored and marks)
         if by_hand:
             self._enter(self._unstored, marks)
             self._unstored, self._was_nonzero = {}, None
         self._marks, self._before_edit = marks, None
-        return by_hand and sum(same) < sum(map(bool, marks))  # New tensors, so not a zero_grad.
+        return by_hand and same < len(marks)  # New tensors, so not a zero_grad.
 
     def _has_grown(self, old: Tensor) -> bool:
         """Clipping, unscaling and zeroing only move entries towards 0. It waits for the device."""
