@@ -11,7 +11,7 @@ from .._core import device, gradients
 from .._core.autograd import with_value
 from .._core.isolation import is_sharded, local
 from .._core.sample import Call
-from ..objectives.base import CompositionalObjective
+from ..objectives.base import CompositionalObjective, answer_dtype
 from ..reductions.base import Statistic
 from .bypass import LOOK_EVERY, Bypass
 from .ledger import Ledger, Record
@@ -52,36 +52,50 @@ class Estimator:
 
     def run(self, call: Call) -> tuple[Tensor, Any]:
         """The one way through a training call."""
-        prepared = self.prepare(call) if self.looks_ahead else None
+        begun = self._begin_uncompiled(call) if self.looks_ahead else None
         drawn = self._draw_main(call)
+        if not isinstance(drawn, Call):
+            return self._follow(call, drawn, begun), drawn
         # A formula has yet to run its model, which torch.compile should see.
-        track = self.track if isinstance(drawn, Call) else self._track_uncompiled
-        return track(call, drawn, prepared), drawn
+        record, prepared = begun or self._begin_uncompiled(call)
+        value = self._track(call, drawn, prepared, record)
+        return self._end_uncompiled(value, drawn, prepared, record), drawn
 
     @torch.compiler.disable
-    def note_untracked(self, value: Tensor) -> None:
-        self.ledger.watch(value, self.ledger.untracked)
+    def _follow(self, call: Call, drawn: Any, begun: Any) -> Tensor:
+        record, prepared = begun or self._begin(call)
+        return self._end(self._track(call, drawn, prepared, record), drawn, prepared, record)
 
-    @torch.compiler.disable
-    def prepare(self, call: Call) -> Any:
+    def _begin(self, call: Call) -> tuple[Record, Any]:
         """Make any pass that must come before the main one, which repeats its random draws."""
         device.refuse_graph_capture()
         self.host._follow_parameters()
         record = self.ledger.new_record()
         self._voice_doubts()
-        if self.objective.statistics_depend_on:
-            record.settings = self._settings()
-        before = self.state.get("settings", record.follows[0].settings if record.follows else None)
-        if self._is_bypassed() or _have_moved(before, record.settings):
+        has_moved = self.objective.statistics_depend_on and self._has_moved(record)
+        if self._is_bypassed() or has_moved:
             self.forget()
             record.follows = ()
         return record, self._prepare(call, record)
 
-    def track(self, call: Call, drawn: Any, prepared: Any) -> Tensor:
-        record, rest = prepared or self.prepare(call)
-        return self._recorded(self._track(call, drawn, rest, record), record)
+    def _end(self, value: Tensor, drawn: Any, prepared: Any, record: Record) -> Tensor:
+        # A node of its own: `loss += ...` on a view would bypass the hook.
+        record.value, value = value.detach(), value.to(answer_dtype(value, drawn), copy=True)
+        if record.levels:
+            self.ledger.watch(value, record)
+        return value
 
-    _track_uncompiled = torch.compiler.disable(track)
+    @torch.compiler.disable
+    def _begin_uncompiled(self, call: Call) -> tuple[Record, Any]:
+        return self._begin(call)
+
+    @torch.compiler.disable
+    def _end_uncompiled(self, *args: Any) -> Tensor:
+        return self._end(*args)
+
+    @torch.compiler.disable
+    def note_untracked(self, value: Tensor) -> None:
+        self.ledger.watch(value, self.ledger.untracked)
 
     def propose(self) -> Proposal | None:
         """Work out, from the recorded batches, what this step would commit."""
@@ -189,14 +203,6 @@ class Estimator:
     def _propose(self, records: list[Record]) -> Proposal:
         raise NotImplementedError
 
-    @torch.compiler.disable
-    def _recorded(self, value: Tensor, record: Record) -> Tensor:
-        # A node of its own: `loss += ...` on a view would bypass the hook.
-        record.value, value = value.detach(), value.clone()
-        if record.levels:
-            self.ledger.watch(value, record)
-        return value
-
     def _voice_doubts(self) -> None:
         while self.ledger.doubts:
             self.warn_once(self.ledger.doubts.pop())
@@ -214,6 +220,15 @@ class Estimator:
             )
         return bypassed
 
+    def _has_moved(self, record: Record) -> bool:
+        """Note the objective's settings, and whether the statistics were taken at others."""
+        now = record.settings = self._settings()
+        before = self.state.get("settings", record.follows[0].settings if record.follows else None)
+        if before is None or before == now:
+            return False
+        pairs = zip(before, now, strict=False)
+        return any(abs(new - old) > SETTING_TOLERANCE * abs(old) for old, new in pairs)
+
     def _settings(self) -> list[float]:
         return [
             float(getattr(self.objective, name)) for name in self.objective.statistics_depend_on
@@ -226,13 +241,6 @@ class Estimator:
 
     def _is_sharded(self) -> bool:
         return any(is_sharded(p) for p in self.host._trainable())
-
-
-def _have_moved(before: list[float] | None, now: list[float] | None) -> bool:
-    if before is None or now is None or before == now:
-        return False
-    pairs = zip(before, now, strict=False)
-    return any(abs(new - old) > SETTING_TOLERANCE * abs(old) for old, new in pairs)
 
 
 def is_chain(records: list[Record] | tuple[Record, ...]) -> bool:

@@ -13,7 +13,7 @@ from .._core.batches import calls, make_call
 from .._core.copies import rebound
 from .._core.device import at_least_float32
 from .._core.isolation import isolated
-from .._core.sample import Call, Sample
+from .._core.sample import Call, Sample, importance_of
 from ..layers import Layer
 from ..reductions.expectation import Expectation
 from . import exact
@@ -157,14 +157,14 @@ class CompositionalObjective(nn.Module):
             value, drawn = estimator.run(call)
         else:
             drawn = self._draw(call)
-            value = self._batch_value(drawn)
+            value = _as_losses(self._batch_value(drawn), drawn)
             if learning and estimator is not None:
                 estimator.note_untracked(value)
             elif learning and self.training and not self._warned_of_bias:
                 self._warn_of_bias()
         if sampler is not None:
             sampler._note(call, receipt, value, drawn)
-        return _as_losses(value, drawn)
+        return value
 
     @torch.compiler.disable
     def evaluate(self, batches: Iterable[Any]) -> Tensor:
@@ -221,15 +221,19 @@ class CompositionalObjective(nn.Module):
 
     def _draw(self, call: Call) -> Any:
         """Run the model."""
-        return checked(self.inner(*call.args, **call.kwargs), "inner", call.sample_index)
+        sample = checked(self.inner(*call.args, **call.kwargs), "inner", call.sample_index)
+        if call.importance is not None:
+            importance = importance_of(sample, call)
+            sample.weights = importance if sample.weights is None else sample.weights * importance
+        return sample
 
-    @torch.compiler.disable
     def _reduce(self, E: Expectation, drawn: Any) -> Tensor:
         return scalar(self.reduce_sample(E, drawn), "outer")
 
     def _inspect(self, call: Call) -> None:
         """Warn of any use of the batch that tracking can't make right."""
 
+    @torch.compiler.disable
     def _batch_value(self, drawn: Any) -> Tensor:
         with Expectation() as E:
             return self._reduce(E, drawn)
@@ -266,9 +270,13 @@ class CompositionalObjective(nn.Module):
         )
 
 
-def _as_losses(value: Tensor, drawn: Any) -> Tensor:
+def answer_dtype(value: Tensor, drawn: Any) -> torch.dtype:
     """A risk works in float64, but answers in the precision of its losses."""
     losses = drawn.losses if isinstance(drawn, Sample) else None
-    if losses is not None and value.dtype != losses.dtype:
-        return value.to(at_least_float32(losses.dtype))
-    return value
+    if losses is None or losses.dtype == value.dtype:
+        return value.dtype
+    return at_least_float32(losses.dtype)
+
+
+def _as_losses(value: Tensor, drawn: Any) -> Tensor:
+    return value.to(answer_dtype(value, drawn))

@@ -68,14 +68,18 @@ class Formula(CompositionalObjective):
 
     def _batch_value(self, drawn: Call) -> Tensor:
         if torch.is_grad_enabled():
-            return super()._batch_value(drawn)
-        value = (attempt := GradOnDemand(super()._batch_value))(drawn)
+            return self._own_value(drawn)
+        value = (attempt := GradOnDemand(self._own_value))(drawn)
         if attempt.needs_grad:
             self._differentiates = True
         return value.detach()
 
-    def _reduce(self, E: Expectation, drawn: Call) -> Tensor:
+    def _own_value(self, drawn: Call) -> Tensor:
         # It runs the model, so unlike a later stage it stays open to torch.compile.
+        with Expectation() as E:
+            return self._reduce(E, drawn)
+
+    def _reduce(self, E: Expectation, drawn: Call) -> Tensor:
         with torch.set_grad_enabled(self._differentiates or torch.is_grad_enabled()):
             value = scalar(self.reduce_sample(E, drawn), "formula")
         if E._tell_reused is not None:

@@ -12,7 +12,7 @@ from .._core.device import widest_float
 from .._core.isolation import isolated
 from .._core.means import without_masked
 from .._core.private import TorchDispatchMode
-from .._core.sample import Call, Sample, importance_of
+from .._core.sample import Call, Sample
 from .base import CompositionalObjective
 
 
@@ -81,13 +81,6 @@ class Risk(CompositionalObjective):
         apart = self._sampler is not None or getattr(self._estimator, "needs_loss_slopes", True)
         widened = _widened_apart if apart else _widened
         return widened(checks.one_per_sample(result, name), weights, keys)
-
-    def _draw(self, call: Call) -> Any:
-        sample = super()._draw(call)
-        if call.importance is not None:
-            importance = importance_of(sample, call)
-            sample.weights = importance if sample.weights is None else sample.weights * importance
-        return sample
 
     def _calls(self, batches: Iterable[Any], device: torch.device | None = None) -> Iterator[Call]:
         sampler = self._sampler

@@ -16,7 +16,7 @@ from ..ledger import Record
 from ..protocols import Host
 from ..side_pass import SidePass
 from . import memory, slopes
-from .candidates import Candidate, Rates, candidate_of
+from .candidates import Candidate, Rates, candidates_of
 from .perturbation import Perturbation
 from .stall import StallWatch
 from .tracking import Tracking
@@ -92,20 +92,22 @@ class RunningAverage(Estimator):
             return Rates(rate := Rate(beta, weight, before, self.extrapolated), rate)
         # Its first step has β = 1, so it needs no normalising.
         beta, past = self.beta, self.state["memory"]
-        rest, fair = (before, self.extrapolated, past.get("steps", 0) + 1), memory.fair_weight(past)
+        step, fair = past.get("steps", 0) + 1, memory.fair_weight(past)
         calls, drifts = past.get("calls", 1), fair < 1 and "batches" not in self.state
-        rate = Rate(beta, beta, *rest, None, drifts)
-        return Rates(rate, rate if fair == 1 else Rate(beta, fair, *rest, calls, drifts))
+        rate = used = Rate(beta, beta, before, self.extrapolated, step, None, drifts)
+        if fair < 1:
+            used = Rate(beta, fair, before, self.extrapolated, step, calls, drifts)
+        return Rates(rate, used)
 
     def _prepare(self, call: Call, record: Record) -> Any:
         record.rate = self._rates()
         self.stall.look(self.objective, call, self.state["memory"])
         if self.tails and self.dependents is None:
             self._find_dependents(call)
-        inspects = self.state["steps"] % INSPECT_EVERY == 0
-        if inspects or self.reused is None:
+        reused = self.reused if self.state["steps"] % INSPECT_EVERY else None
+        if reused is None:
             self.objective._inspect(call)
-        E = Tracking(self.state["levels"], record, self.ranks, None if inspects else self.reused)
+        E = Tracking(self.state["levels"], record, self.ranks, reused)
         self._read_second_point(call, E)
         if self.perturbation is None:
             return E, None
@@ -117,25 +119,24 @@ class RunningAverage(Estimator):
     def _track(self, call: Call, drawn: Any, prepared: Any, record: Record) -> Tensor:
         E, differences = prepared
         drawn = drawn if differences is None else differences.attach(drawn)
-        return self._finish(E, self.objective._reduce(E, drawn), drawn)
+        return self.objective._reduce(E, drawn)
 
     def _find_dependents(self, drawn: Any) -> None:
         found = passes.sources(self.objective._reduce, drawn) if self.tails else {}
         self.dependents = [k for k, used in found.items() if not used.isdisjoint(self.tails)]
 
-    @torch.compiler.disable
-    def _finish(self, E: Tracking, value: Tensor, drawn: Any) -> Tensor:
-        uses_batch = not isinstance(drawn, Sample) or drawn.context is not None
+    def _end(self, value: Tensor, drawn: Any, prepared: Any, record: Record) -> Tensor:
+        E, uses_batch = prepared[0], not isinstance(drawn, Sample) or drawn.context is not None
         value = E.finish(value, uses_batch, self.objective.shared_samples)
         self.reused = E.reused
-        if self.dependents is None and E.record.rate.state.step and "batches" not in self.state:
-            self.tails = tuple(k for k, c in enumerate(E.record.levels[:-1]) if c.reduction.of_tail)
+        if self.dependents is None and record.rate.state.step and "batches" not in self.state:
+            self.tails = tuple(k for k, c in enumerate(record.levels[:-1]) if c.reduction.of_tail)
             # A formula runs the model, which must not run again between forward and backward.
             if not (self.tails and isinstance(drawn, Call)):
                 self._find_dependents(drawn)
         for message in E.doubts:
             self.warn_once(message)
-        return value
+        return super()._end(value, drawn, prepared, record)
 
     def _propose(self, records: list[Record]) -> Proposal:
         if len(records) > 1:
@@ -143,7 +144,7 @@ class RunningAverage(Estimator):
         # The forward pass fixed β, so a scheduler that has stepped since can't change this y.
         rate, states = records[-1].rate.state, self.state["levels"]
         states = states + [{} for _ in records[-1].levels[len(states) :]]
-        candidates = [candidate_of(records, k, state) for k, state in enumerate(states)]
+        candidates = candidates_of(records, states)
         checked, commit_slopes = slopes.proposed(records, states)
         for each in candidates:
             found = [each.entries[name] for name in each.reduction.checked]
@@ -176,12 +177,12 @@ class RunningAverage(Estimator):
         if "batches" in self.state:
             return memory.lengthen(self.state["memory"], self.state["batches"] / 2)
         signals = [each.reduction.watched(each.joint[0]) for each in candidates]
-        layout = [(len(s), c.reduction.of_tail) for s, c in zip(signals, candidates, strict=True)]
+        of_tail = [each.reduction.of_tail for each in candidates]
         if self.dependents is not None:
             self.state["memory"]["dependents"] = self.dependents
         if self.corrects:
             signals += [each.reduction.watched(each.joint[-1]) for each in candidates]
-        self.courier.observe(self.state["memory"], signals, layout)
+        self.courier.observe(self.state["memory"], signals, of_tail)
 
     def _advance_fixed(self, rate: Rate, candidates: list[Candidate]) -> None:
         self.state["normalizer"] = (1 - rate.beta) * self.state["normalizer"] + rate.beta

@@ -48,10 +48,11 @@ def joint_of(records: Any, position: int) -> Sequence[Any]:
     return merged([record.levels[position].summaries for record in records])
 
 
-def candidate_of(records: list[Record], position: int, state: Statistic) -> Candidate:
-    """A reduction, once it has taken in all of ``records``."""
-    last = records[-1].levels[position]
+def candidates_of(records: list[Record], states: list[Statistic]) -> list[Candidate]:
+    """Each reduction, once it has taken in all of ``records``."""
+    last = records[-1]
     if is_chain(records):
-        return last
-    joint = joint_of(records, position)
-    return candidate(last.reduction, state, joint, joint, records[-1].rate)
+        return last.levels
+    joints = [joint_of(records, position) for position in range(len(states))]
+    each = zip(last.levels, states, joints, strict=True)
+    return [candidate(own.reduction, state, joint, joint, last.rate) for own, state, joint in each]

@@ -39,7 +39,7 @@ class Courier:
     def __reduce__(self) -> tuple[Any, ...]:
         return Courier, ()  # An event can't be copied.
 
-    def observe(self, memory: Memory, signals: list[Tensor], layout: rule.Layout) -> None:
+    def observe(self, memory: Memory, signals: list[Tensor], of_tail: list[bool]) -> None:
         """Take in one step's signals, and set the memory's length for the next step."""
         (block := memory.setdefault("block", [])).extend(signals)
         rows = len(block) // len(signals)
@@ -50,5 +50,6 @@ class Courier:
         elif rows == device.LAG and "sent" in memory:
             sent = memory.pop("sent")
             copy = self.sent[1] if sent is self.sent[0] else device.sent_to_host(sent)
+            layout = list(zip(map(len, signals), of_tail, strict=False))
             rule.review(memory, device.received(*copy), layout)
-        lengthen(memory, rule.allowed(memory, layout))
+        lengthen(memory, rule.allowed(memory, any(of_tail)))

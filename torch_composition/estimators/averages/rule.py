@@ -52,10 +52,10 @@ def block_is_full(rows: int, steps: int) -> bool:
     return rows >= SHORTEST_BLOCK and (rows >= LONGEST_BLOCK or rows + 1 > BLOCK_SHARE * steps)
 
 
-def allowed(memory: Memory, layout: Layout) -> float:
+def allowed(memory: Memory, has_tail: bool) -> float:
     """The length ``1 / β`` for the next step. Below 1, there is to be no memory at all."""
     length, steps = max(1.0, CAUTION * memory.get("best", math.inf)), memory["steps"] + 1
-    if not any(of_tail for _, of_tail in layout):
+    if not has_tail:
         return min(length, LONGEST * steps)
     # The fourth power lets go quickly, so that chance alone seldom holds the memory back.
     return min(length, LONGEST_FOR_TAILS * steps, 1 / (memory.get("headway", 0.0) ** 4 + 1e-30))

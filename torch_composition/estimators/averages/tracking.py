@@ -34,7 +34,8 @@ class Tracking(Expectation):
         self.states, self.record, self.ranks, self.reused = states, record, ranks, reused
         self.others: list[Any] = []  # The summaries at a second point.
         self.handed: dict[int, tuple[Any, Rows]] = {}  # Each answer's node, and its rows.
-        self.shared, self.told = False, set[int]()
+        self.shared = False
+        self.told: set[int] = set()
         self.doubts: set[str] = set()
         self.pooling, self.rank_weight = ranks.size > 1, None
         self.replay = Replay(record)

@@ -12,6 +12,7 @@ from ..._core.sample import Call
 from ...objectives.base import CompositionalObjective
 from ...reductions.base import Rate
 from ..base import refuse
+from ..ledger import Record
 from ..protocols import Host
 from ..side_pass import refuse_criterion
 from .average import RunningAverage
@@ -115,10 +116,9 @@ class Corrected(_TwoPoint):
         if committing or not self.state["steps"]:
             self.hold_parameters()
 
-    @torch.compiler.disable
-    def _finish(self, E: Tracking, value: Tensor, drawn: Any) -> Tensor:
-        if E.reused is None:  # Only on the steps that inspect, as it walks the whole graph.
+    def _end(self, value: Tensor, drawn: Any, prepared: Any, record: Record) -> Tensor:
+        if (E := prepared[0]).reused is None:  # Only on the steps that inspect: the walk is long.
             inverted = set(graph(n for n in graph([value]) if n.name().startswith(INVERSES)))
             if any(node in inverted for node, _ in E.handed.values()):
                 self.warn_once(INVERTED)
-        return super()._finish(E, value, drawn)
+        return super()._end(value, drawn, prepared, record)
