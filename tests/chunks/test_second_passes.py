@@ -236,14 +236,39 @@ def test_a_generator_of_its_own_gets_one_warning():
     assert len(caught) == 1
 
 
-def test_a_buffer_that_changes_unseen_gets_the_warning():
-    class Unseen(Drifting):
-        def forward(self, x):
-            self.centre.data.add_(1)
-            return x - self.centre
+class Unseen(Drifting):
+    def forward(self, x):
+        self.centre.data.add_(1)
+        return x - self.centre
 
-    with pytest.warns(UserWarning, match="other results in backward"):
-        coupled(tc.chunked(network(Unseen()), 4)(data())).backward()
+
+@pytest.mark.parametrize("on_host", [True, False])
+@pytest.mark.parametrize("layer", [Unseen, torch.ao.quantization.FusedMovingAvgObsFakeQuantize])
+def test_a_buffer_that_changes_with_no_new_version_is_replayed(layer, on_host, monkeypatch):
+    monkeypatch.setattr(conditions, "on_host", lambda _: on_host)
+    model, twin = network(layer()).float(), network(layer()).float()
+    function = tc.chunked(model, 4)
+    for x in (data().float(), 3 * data(seed=1).float()):
+        expected = gradients(coupled(in_turn(twin, 4)(x)), twin)
+        assert_equal(gradients(coupled(function(x)), model), expected, 1e-5)
+
+
+@pytest.mark.parametrize("reach", [lambda model: model, Holder])
+@pytest.mark.parametrize("name", ["0.weight", "0.bias"])
+def test_a_change_to_a_weight_that_autograd_has_not_saved_is_refused(name, reach):
+    model = network()
+    loss = coupled(tc.chunked(reach(model), 4)(data()))
+    with torch.no_grad():
+        model.get_parameter(name).add_(1)
+    with pytest.raises(RuntimeError, match="before the optimizer's step"):
+        loss.backward()
+
+
+def test_a_weight_that_the_function_changes_itself_is_not():
+    table = nn.Embedding(5, 3, max_norm=100.0).double()
+    function, index = tc.chunked(lambda i: table(i).tanh(), 2), torch.arange(5)
+    expected = gradients(coupled(table(index).tanh() + table(index.flip(0)).tanh()), table)
+    assert_equal(gradients(coupled(function(index) + function(index.flip(0))), table), expected)
 
 
 @pytest.mark.parametrize("later_call", [False, True])

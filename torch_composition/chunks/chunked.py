@@ -19,6 +19,7 @@ from .parallel import Parallel
 from .repeat_check import RepeatCheck
 from .rows import Chunk, Results, split
 from .trees import leaves, tensors_of
+from .weights import Weights
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -91,6 +92,7 @@ def _in_chunks(
             # Keep step with the ranks that have more, by passes that count for nothing.
             with passes.advance().restored():
                 results.add(passes.first(chunks[-1]), chunks[-1].rows, keep_rows=False)
+    passes.weights.settle()
     joined = results.joined()
     passes.parallel.finish(list(tensors_of(leaves(joined, "result")).values()))
     return joined
@@ -107,12 +109,13 @@ class _Passes:
         stack: ExitStack,
     ) -> None:
         self.function, self.check, self.last = function, check, len(chunks) - 1
-        self.conditions = Conditions()
+        self.conditions, self.weights = Conditions(compares=not check.done), Weights()
         self.conditions.include_devices(t.device for t in tensors_of(chunks[0].leaves).values())
         self.parallel = Parallel(len(chunks), stack)
         self.synced: set[nn.Module] = set()
         # No hook sees into compiled code, so look for modules in the function's closure too.
         for held in (function, *reached(function, set())):
+            self.weights.include(held)
             if isinstance(held, nn.Module):
                 self.conditions.include(held)
                 self.parallel.expect(held)
@@ -138,6 +141,7 @@ class _Passes:
     def _second(
         self, chunk: Chunk, conditions: Conditions, versions: dict[str, int], probes: list[Tensor]
     ) -> None:
+        self.weights.require_unchanged()
         for path, now in _versions(chunk).items():
             if now != versions[path]:
                 raise RuntimeError(
@@ -154,6 +158,7 @@ class _Passes:
 
     def _meet(self, module: nn.Module) -> None:
         self.parallel.meet(module)
+        self.weights.include(module)
         # DDP has just broadcast the buffers of the module that it wraps.
         afresh = module not in self.synced and any(module is d.module for d in self.parallel.ran)
         if afresh:

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from .._core.device import on_host
 from .._core.isolation import devices_in_use
 from .._core.private import version
 
@@ -18,14 +20,18 @@ Stream = tuple[Callable[[], Any], Callable[[Any], Any]]  # How to get its state,
 PYTHON: Stream = (random.getstate, random.setstate)
 NO_STREAM_OF_THEIR_OWN = ("cpu", "meta")
 
+_written_unseen: WeakKeyDictionary[nn.Module, set[str]] = WeakKeyDictionary()
+
 
 class Conditions:
     """The random streams, autocast, and the modules' modes and buffers, as they are now.
 
     What has not changed since the ``earlier`` ones is shared with them, and not copied again.
+    ``compares``: whether finding that out may wait for a device.
     """
 
-    def __init__(self, earlier: "Conditions | None" = None) -> None:
+    def __init__(self, earlier: "Conditions | None" = None, compares: bool = False) -> None:
+        self.compares: bool = compares if earlier is None else earlier.compares
         self.states = {(get, put): get() for get, put in _host_streams()}
         self.devices: set[torch.device] = set()
         self.autocasts: dict[str, tuple[torch.dtype, bool]] = {}
@@ -97,10 +103,26 @@ class Conditions:
         # Spectral norm, for one, computes from a buffer that each pass updates.
         for name, buffer in _buffers(module):
             entry = known.get(buffer)
-            if entry is None or entry[0] != version(buffer):
+            if (
+                entry is None
+                or entry[0] != version(buffer)
+                or self._differs(module, name, entry[1])
+            ):
                 entry = version(buffer), buffer.clone()
             self.copies[buffer] = entry
             self.buffers[module, name] = entry[1]
+
+    def _differs(self, module: nn.Module, name: str, copy: Tensor) -> bool:
+        """An update through ``.data``, or by a fused kernel, leaves the version as it was."""
+        if name in _written_unseen.get(module, ()):
+            return True
+        # BatchNorm is such a kernel, but in training its result doesn't depend on its buffers.
+        if type(module).forward is nn.BatchNorm2d.forward or copy.is_meta or copy.is_sparse:
+            return False
+        if not (self.compares or on_host(copy)) or torch.equal(copy, getattr(module, name)):
+            return False
+        _written_unseen.setdefault(module, set()).add(name)
+        return True
 
 
 def _buffers(module: nn.Module) -> list[tuple[str, Tensor]]:
