@@ -59,8 +59,8 @@ Records = dict[Record, None]  # A set that keeps its order.
 
 
 class Ledger:
-    def __init__(self, params: Callable[[], list[Tensor]], ranks: Ranks) -> None:
-        self.params, self.ranks = params, ranks
+    def __init__(self, params: Callable[[], list[Tensor]], ranks: Ranks | None = None) -> None:
+        self.params, self.ranks = params, ranks or Ranks()  # A pickle of release 0.2 has none.
         self.untracked = Record()  # Stands for every call in eval mode.
         self.interrupted = 0  # Passes since the last step that did not simply accumulate.
         self._sentinel: Tensor | None = None  # A parameter that the records gave a gradient.

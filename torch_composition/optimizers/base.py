@@ -11,7 +11,7 @@ from .._core import device, gradients, private
 from .._core.ranks import Ranks
 from ..estimators.base import Estimator
 from ..objectives.base import CompositionalObjective
-from . import checkpoint
+from . import checkpoint, old_pickles
 from .beta import FIRST_SHOWN, Automatic, checked_beta
 from .watch import GradientWatch
 
@@ -86,6 +86,7 @@ class CompositionalOptimizer(private.SeesGradScaler, Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_estimators" in state:  # A copy of an objective has no link to its optimizer.
+            old_pickles.renew(self)
             self._claim_objectives()
 
     def _own_state(self) -> dict[str, Any]:

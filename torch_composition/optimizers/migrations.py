@@ -56,7 +56,11 @@ def _from_2(contents: Contents) -> None:
         for level in (*levels, *(level["slope"] for level in levels if "slope" in level)):
             level.update({new: level.pop(old) for old, new in RENAMED.items() if old in level})
             level.pop("given", None)
-            filled = min(int(level.pop("filled", 0)), len(level.get("recent", ())))
+            if "idle" in level or "counts" in level:
+                level["inherited"] = True
+            filled = (
+                min(int(level.pop("filled", 0)), len(level["recent"])) if "recent" in level else 0
+            )
             if filled and "recent_weights" not in level:  # Repeats take the place of the zeros.
                 recent, room = level["recent"][-filled:], len(level["recent"])
                 level["recent"] = torch.cat([recent] * (room // filled + 1))[-room:]

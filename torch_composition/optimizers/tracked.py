@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from .._core import private
 from ..estimators.averages.average import RunningAverage
 from ..estimators.averages.two_point import Corrected, Extrapolated
-from . import checkpoint
+from . import checkpoint, old_pickles
 from .base import CompositionalOptimizer, Objectives
 from .beta import Beta, checked_beta, checked_memory
 
@@ -116,6 +116,7 @@ class Tracked(CompositionalOptimizer):
         private.add_hook_tables(self.optimizer, private.STATE_HOOKS)  # Lookahead has none.
         vars(self).update({name: getattr(self.optimizer, name) for name in private.STATE_HOOKS})
         if "_estimators" in state:
+            old_pickles.renew(self)
             self._claim_objectives()
 
     def _add_group(self, param_group: dict[str, Any]) -> None:

@@ -62,6 +62,8 @@ def weighed(state: Statistic, batch: Average, rate: Rate) -> tuple[Statistic, An
     total, calls, idle, visits, unit = (
         kept(state, name, added) for name in ("total", "calls", "idle", "visits", "unit")
     )
+    if "inherited" in state:  # Format 2 has no unit, and the first batch after it may be short.
+        unit = unit.clamp(min=batch.count / batch.calls)
     beta = rate.beta if rate.step is None else beta_of_visits(rate, visits)
     total, share, beta = visit(total, added / unit, beta)
     # With no memory it is the plain loss, which doesn't make up for empty batches.

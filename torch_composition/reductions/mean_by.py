@@ -46,8 +46,10 @@ class MeanBy(Reduction):
 
     A plain average would see a rare group's share decay and spike, and a gradient divided by the
     spike would give that group too little weight. ``counts / rows`` is a group's weight in one
-    row. With weights, every call counts for as many rows as the first, however it was padded.
+    row, and ``counts / calls`` in one call, which is used with weights, as rows may be padding.
     """
+
+    wanders = True
 
     def __init__(self, num_groups: int, return_shares: bool) -> None:
         self.num_groups, self.return_shares = num_groups, return_shares
@@ -74,12 +76,17 @@ class MeanBy(Reduction):
         if len(summaries) > 1 and not rate.extrapolated:
             old = corrected(old, fresh, summaries[1].mean, rate)
         rows = kept(state, "rows", totals[0]) if "rows" in state else counts.sum()
-        if "calls" not in state:
-            state = {**state, "calls": rows * (latest.calls / max(1, latest.count))}
+        entries: Statistic = {}
+        calls = kept(state, "calls", rows)
+        if (
+            "inherited" in state
+        ):  # Format 2 counts only rows. The first batch after it may be short.
+            unit = kept(state, "unit", torch.ones_like(rows))
+            entries["unit"] = unit.clamp(min=latest.count / latest.calls)
+            calls = calls * unit / entries["unit"]
         keeping = 1.0 if rate.step is None else rate.step / (rate.step + SHARE_FORGETTING)
         counts = torch.add(totals, counts, alpha=keeping)
         shares = divided(counts, counts.sum())
-        entries: Statistic = {}
         beta: float | Tensor = rate.beta
         if rate.step is not None:
             visits = kept(state, "visits", totals) if "visits" in state else 0 * totals
@@ -90,7 +97,7 @@ class MeanBy(Reduction):
             beta = (rate.weight / rate.beta) / lengths
         total, share, _ = visit(kept(state, "total", totals), totals, beta)
         entries.update(total=total, counts=counts, rows=rows * keeping + latest.count)
-        entries["calls"] = kept(state, "calls", rows) * keeping + latest.calls
+        entries["calls"] = calls * keeping + latest.calls
         return entries | _table(torch.lerp(old, fresh, per_row(share, fresh)), shares)
 
     def surrogate(self, rows: Rows, summary: Average, entries: Statistic) -> Tensor:
