@@ -29,6 +29,8 @@ def mix(old: Tensor, new: Tensor, weight: float | Tensor, log: bool) -> Tensor:
             return torch.logaddexp(old + torch.log1p(-weight), new + weight.log())
     elif weight == 1:
         return new
+    elif weight == 0:
+        return old
     elif log:
         return torch.logaddexp(old + math.log1p(-weight), new + math.log(weight))
     return torch.lerp(old, new, weight)

@@ -67,7 +67,7 @@ class FiniteSumObjective(CompositionalObjective):
         chosen = checks.indices(
             "term_index", term_index, rows=None, limit=self.num_terms, limit_name="num_terms"
         )
-        return replace(sample, context=chosen.to(sample.values.device))
+        return replace(sample, context=chosen.to(sample.values.device, copy=True))
 
     def term_slopes(self, y: Tensor, term_index: Tensor) -> Tensor:
         """Each listed term's gradient in ``y``, for ``CSAGA``'s table of ``num_terms`` rows."""

@@ -45,6 +45,7 @@ class Reduction:
     log = False  # Whether y is a logarithm, for which −inf is a sound value.
     num_keys: int | None = None  # Set if the formula gets one row a sample, that of its key.
     of_tail = False  # Whether tracking it moves the gradient onto rare samples.
+    wanders = False  # Whether it strays for many steps at a time, even with no memory.
     averages = True  # Whether the batch's share of the result is ``Rate.weight``.
     checked: Sequence[str] = ("y",)  # The entries in which a non-finite sample shows.
 

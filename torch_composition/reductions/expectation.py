@@ -123,7 +123,8 @@ class Expectation:
         """
         rows = self._rows("mean_given", values, weights)
         rows = keyed(rows, keys, "keys", checks.count("num_keys", num_keys), "num_keys")
-        return self._reduce(MeanGiven(num_keys, bool(log)), rows)
+        graded = weights is not None and weights.dtype != torch.bool
+        return self._reduce(MeanGiven(num_keys, bool(log), graded), rows)
 
     @torch.compiler.disable
     def quantile(
@@ -141,11 +142,8 @@ class Expectation:
         ``q``: a tail's gradient needs that where losses tie, or the batch is small.
         """
         rows = self._rows("quantile", values, weights)
-        levels: Any = q.tolist() if isinstance(q, Tensor) else q
-        if type(levels) is not float and isinstance(levels, Sequence):
-            levels = tuple(levels)
-        where = rows.values.device
-        wide = device.widest_float(rows.values)
+        levels = q if type(q) is float else _hashable(q)
+        where, wide = rows.values.device, device.widest_float(rows.values)
         return self._reduce(_quantile(levels, where, wide, return_ties), rows)
 
     @torch.compiler.disable
@@ -228,6 +226,15 @@ def changed_sequence(position: int, found: str, expected: str) -> ValueError:
         "known by their order, so make the same ones in every call, and leave samples out with "
         "weights=. For another objective, build another optimizer."
     )
+
+
+def _hashable(q: Any) -> Any:
+    if hasattr(q, "dtype"):
+        q = torch.as_tensor(q).cpu()
+        if q.dtype == torch.float32:  # Its 0.1 is a little more, which would take the next sample.
+            q = torch.where(q < 1, q.double() * (1 - torch.finfo(q.dtype).eps), q)
+        q = q.tolist()
+    return tuple(q) if isinstance(q, Sequence) else q
 
 
 @lru_cache(maxsize=64)

@@ -20,7 +20,7 @@ HEAVIEST_BATCH = 0.35
 
 class LogMeanExp(Mean):
     name = "logmeanexp"
-    log = of_tail = True
+    log = of_tail = wanders = True
 
     def update(self, state: Statistic, summaries: Sequence[Average], rate: Rate) -> Statistic:
         here, latest = summaries[0], summaries[-1 if rate.extrapolated else 0]
@@ -36,7 +36,7 @@ class LogMeanExp(Mean):
                 y = y.maximum(here.mean + math.log(share))
             return {"y": bounded(y, here.mean, rate)}
         relative = per_row((inverse_weight(entries) * (here.weight / here.calls)).log(), y)
-        return {**entries, "y": torch.where(share > 0, bounded(y, here.mean + relative, rate), old)}
+        return {**entries, "y": torch.where(share > 0, bounded(y, here.mean, rate, relative), old)}
 
     def surrogate(self, rows: Rows, summary: Average, entries: Statistic) -> Tensor:
         exponents = rows.values - finite_floor(entries["y"])
@@ -45,13 +45,19 @@ class LogMeanExp(Mean):
         return weighted_mean(capped(exponents).expm1(), rows.weights, entries)
 
 
-def bounded(y: Tensor, own: Tensor, rate: Rate) -> Tensor:
-    """Under the automatic rule, keep a log-mean near the batch's ``own``, taken with its weight.
+def bounded(y: Tensor, own: Tensor, rate: Rate, relative: Tensor | None = None) -> Tensor:
+    """Under the automatic rule, keep a log-mean near the batch's ``own``.
 
     An average of exponentials forgets only one nat in ``1 / β`` steps, so without this an outlier
     or a fall in the losses leaves no gradient for long. The bounds widen, and their bias fades.
+
+    ``relative`` is the logarithm of the batch's weight over the usual one. A light batch says
+    little, so its bounds are wider. A heavy one raises the floor, but never above its own value.
     """
     if rate.step is None:
         return y
     reach = math.log1p(HEAVIEST_BATCH * math.sqrt(rate.step - 1))
-    return y.clamp(own - reach, (own + 2 * reach).nan_to_num_(neginf=math.inf))
+    low, high = own - reach, own + 2 * reach
+    if relative is not None:
+        low, high = own.minimum(low + relative), high + relative.abs()
+    return y.clamp(low, high.nan_to_num_(neginf=math.inf))

@@ -56,15 +56,17 @@ class MeanGiven(Reduction):
     """The state has one row a key. ``exact`` and ``update`` give the rows of the keys they saw."""
 
     num_keys: int
+    wanders = True
 
-    def __init__(self, num_keys: int, log: bool) -> None:
-        self.num_keys, self.log = num_keys, log
+    def __init__(self, num_keys: int, log: bool, graded: bool = False) -> None:
+        """``graded``: the rows have weights, and not just a mask."""
+        self.num_keys, self.log, self.graded = num_keys, log, graded
         self.name = f"mean_given({num_keys} keys{', log' * log})"
 
     def summarize(self, rows: Rows) -> KeyedRows:
         values, weights, keys = rows
         assert keys is not None
-        weights = values.new_ones(values.shape[0]) if weights is None else weights
+        weights = values.new_ones(values.shape[0]) if weights is None else weights.clone()
         return KeyedRows(values, weights, keys)
 
     def exact(self, summary: KeyedRows) -> Statistic:
@@ -91,7 +93,8 @@ class MeanGiven(Reduction):
         share = per_row(share, fresh)
         y = mix(rows_of("y", fresh), fresh, share, self.log)
         if self.log and rate.step is not None:
-            y = torch.where(share > 0, bounded(y, fresh, rate), y)
+            relative = per_row((totals / entries["total"]).log(), y) if self.graded else None
+            y = torch.where(share > 0, bounded(y, fresh, rate, relative), y)
         return {**entries, "y": y}
 
     def surrogate(self, rows: Rows, summary: KeyedRows, entries: Statistic) -> Tensor:

@@ -18,7 +18,8 @@ from .samples import Samples, tie_shares
 class Quantile(Reduction):
     """Beside ``y``, it keeps the ``mean``, and the ``spread``, which is ``E|v − E v|``."""
 
-    of_tail, averages, checked = True, False, ("y", "spread")
+    of_tail = wanders = True
+    averages, checked = False, ("y", "spread")
 
     def __init__(self, levels: Tensor, numbers: list[float], return_ties: bool) -> None:
         self.return_ties = return_ties
@@ -33,6 +34,7 @@ class Quantile(Reduction):
 
     def exact(self, summary: Samples) -> Statistic:
         described = summary.described(self.levels)
+        described = described.masked_fill(summary.values.isnan().any(0), torch.nan)
         return self._named(described) | self._ties(described[2:], *summary[:2])
 
     def update(self, state: Statistic, summaries: Sequence[Samples], rate: Rate) -> Statistic:

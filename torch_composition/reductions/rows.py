@@ -68,4 +68,5 @@ def keyed(rows: Rows, keys: Any, name: str, limit: int, limit_name: str) -> Rows
         keys = keys.long()
     values, weights, _ = rows
     keys = checks.indices(name, keys, rows=values.shape[0], limit=limit, limit_name=limit_name)
-    return Rows(values, weights, keys.to(values.device))
+    # A copy, as a step may need them after the loop has refilled the tensor.
+    return Rows(values, weights, keys.to(values.device, copy=True))

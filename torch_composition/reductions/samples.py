@@ -30,7 +30,8 @@ class Samples(NamedTuple):
         return self.values.new_ones(self.values.shape[0]) if self.weights is None else self.weights
 
     def detach(self) -> Self:
-        return type(self)(self.values.clone(), *self[1:])
+        weights = None if self.weights is None else self.weights.clone()
+        return type(self)(self.values.clone(), weights, *self[2:])
 
     def merge(self, other: Self) -> Self:
         checks.same_shape(other.values, self.values, leading=1)

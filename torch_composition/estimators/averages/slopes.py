@@ -56,7 +56,7 @@ def pass_on(
     if num_keys and rows.weights is not None:  # Each row's slope comes with that row's share.
         name, unit = "slope_per_weight", unit * per_row(rows.weights, slope)
     elif num_keys:
-        unit = unit * ((own.rank_weight or 1) / slope.shape[0])
+        unit = unit * ((own.rank_weight or 1) / max(slope.shape[0], 1))
     found = divided(slope, unit).to(slope.dtype)
     if (earlier := record.slopes.get((position, name))) is not None:
         found, shown = torch.where(shown, found, earlier.rows), shown | earlier.shown
