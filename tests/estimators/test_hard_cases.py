@@ -120,3 +120,43 @@ def test_a_steady_mean_keeps_a_long_memory_however_rare_its_mask(present, noise)
         optimizer.step()
         lengths.append(1 / optimizer.param_groups[0]["beta"])
     assert sum(lengths[500:]) / 400 > 35
+
+
+@pytest.mark.parametrize(
+    "means", [lambda E, v, keys: E.mean_given(v, keys, 4), lambda E, v, k: E.mean_by(v, k, 4)[k]]
+)
+def test_a_mean_of_conditional_means_gets_a_memory(means):
+    """Without one, the noise of a key's few samples would more than double the gradient."""
+    torch.manual_seed(0)
+    w, found = torch.ones((), requires_grad=True), []
+    loss = tc.Formula(lambda E, x, keys: E.mean(means(E, w * x, keys).square()))
+    optimizer = tc.SCGD([w], loss, lr=0.0)
+    for keys in torch.randint(4, (1000, 4)):
+        optimizer.zero_grad()
+        loss(torch.randn(4) + keys / 4, keys).backward()
+        optimizer.step()
+        found.append((w.grad.item(), optimizer.param_groups[0]["beta"]))
+    gradient, beta = torch.tensor(found[500:]).T
+    assert beta.median() < 1 / 10
+    assert gradient.mean() == pytest.approx(2 * (0 + 1 + 4 + 9) / 16 / 4, abs=0.15)
+
+
+def test_a_mean_whose_parameter_starts_frozen_is_found_to_be_reused():
+    """A resumed run looks afresh, so it is a twin that never saw the parameter frozen."""
+
+    def outcome(resume_at):
+        torch.manual_seed(0)
+        a, b = (torch.ones((), requires_grad=True) for _ in range(2))
+        loss = tc.Formula(lambda E, x: E.mean((b * a * x - E.mean(a * x)).relu().square()))
+        optimizer = tc.SCGD([a, b], loss, lr=0.01, beta=0.1)
+        for step, x in enumerate(torch.randn(12, 2).exp()):
+            if step == resume_at:
+                state, optimizer = optimizer.state_dict(), tc.SCGD([a, b], loss, lr=0.01, beta=0.1)
+                optimizer.load_state_dict(state)
+            a.requires_grad_(step > 0)
+            optimizer.zero_grad()
+            loss(x).backward()
+            optimizer.step()
+        return a.item(), b.item()
+
+    assert outcome(None) == outcome(1)

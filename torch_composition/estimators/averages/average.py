@@ -43,8 +43,8 @@ class RunningAverage(Estimator):
     """``y ← (1 − b) y + b g_B(x)``, for each reduction."""
 
     extrapolated = corrects = needs_loss_slopes = False
-    # The reductions of a tail that others follow, and those of the others that use one.
-    tails: tuple[int, ...] = ()
+    # The wandering reductions that others follow, and those of the others that use one.
+    wandering: tuple[int, ...] = ()
     dependents: list[int] | None = None
 
     def __init__(
@@ -62,7 +62,7 @@ class RunningAverage(Estimator):
         self.side = SidePass(objective, host)
         self.starved, self.courier = device.Streak(), memory.Courier()
         self.stall, self.uneven = StallWatch(), device.Streak()
-        self.reused: set[int] | None = None
+        self.reused: dict[int, bool] | None = None
         self.perturbation = None
         self.looks_ahead = perturbation is not None or self.point_name is not None
         if perturbation is not None:
@@ -102,7 +102,7 @@ class RunningAverage(Estimator):
     def _prepare(self, call: Call, record: Record) -> Any:
         record.rate = self._rates()
         self.stall.look(self.objective, call, self.state["memory"])
-        if self.tails and self.dependents is None:
+        if self.wandering and self.dependents is None:
             self._find_dependents(call)
         reused = self.reused if self.state["steps"] % INSPECT_EVERY else None
         if reused is None:
@@ -122,17 +122,19 @@ class RunningAverage(Estimator):
         return self.objective._reduce(E, drawn)
 
     def _find_dependents(self, drawn: Any) -> None:
-        found = passes.sources(self.objective._reduce, drawn) if self.tails else {}
-        self.dependents = [k for k, used in found.items() if not used.isdisjoint(self.tails)]
+        found = passes.sources(self.objective._reduce, drawn) if self.wandering else {}
+        self.dependents = [k for k, used in found.items() if not used.isdisjoint(self.wandering)]
 
     def _end(self, value: Tensor, drawn: Any, prepared: Any, record: Record) -> Tensor:
         E, uses_batch = prepared[0], not isinstance(drawn, Sample) or drawn.context is not None
         value = E.finish(value, uses_batch, self.objective.shared_samples)
         self.reused = E.reused
         if self.dependents is None and record.rate.state.step and "batches" not in self.state:
-            self.tails = tuple(k for k, c in enumerate(record.levels[:-1]) if c.reduction.of_tail)
+            self.wandering = tuple(
+                k for k, c in enumerate(record.levels[:-1]) if c.reduction.wanders
+            )
             # A formula runs the model, which must not run again between forward and backward.
-            if not (self.tails and isinstance(drawn, Call)):
+            if not (self.wandering and isinstance(drawn, Call)):
                 self._find_dependents(drawn)
         for message in E.doubts:
             self.warn_once(message)

@@ -24,12 +24,12 @@ DIFFERENTIATED = (
 
 
 class Tracking(Expectation):
-    """``reused`` lists the reductions that a later one depends on. If None, it is found out."""
+    """``reused`` says if a later reduction depends on each. If None, that is found out anew."""
 
     mode = "train"
 
     def __init__(
-        self, states: list[Statistic], record: Record, ranks: Ranks, reused: set[int] | None
+        self, states: list[Statistic], record: Record, ranks: Ranks, reused: dict[int, bool] | None
     ) -> None:
         self.states, self.record, self.ranks, self.reused = states, record, ranks, reused
         self.others: list[Any] = []  # The summaries at a second point.
@@ -54,10 +54,12 @@ class Tracking(Expectation):
         self._open, record, handed, self.handed = False, self.record, self.handed, {}
         if (count := len(record.levels)) < len(self.names):
             raise changed_sequence(count, "missing", self.names[count])
-        if self.reused is None:
+        # The graph shows nothing of a reduction while its parameters are frozen.
+        if self.reused is None or not handed.keys() <= self.reused.keys():
             inputs = [tensor for _, rows in handed.values() for tensor in rows[:2]]
             nodes = set(graph(inputs)) if len(handed) > 1 else set()
-            self.reused = self.told | {k for k, (node, _) in handed.items() if node in nodes}
+            found = {k: node in nodes for k, (node, _) in handed.items()}
+            self.reused = found | (self.reused or dict.fromkeys(self.told, True))
         self.shared = shared
         record.differs_by_rank = self.pooling and (
             uses_batch or any(each.reduction.num_keys for each in record.levels)
@@ -68,7 +70,7 @@ class Tracking(Expectation):
 
     def _hook(self, position: int, node: Any, rows: Rows) -> None:
         """Have the slope in this reduction averaged over the steps or the ranks, if it must be."""
-        record, reused = self.record, position in (self.reused or ())
+        record, reused = self.record, self.reused and self.reused.get(position)
         averaged = self.shared and reused
         if averaged or (self.pooling and (record.differs_by_rank or reused)):
             weights = None if rows.weights is None else rows.weights.detach()
