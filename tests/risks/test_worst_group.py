@@ -47,3 +47,9 @@ def test_groups_that_are_missing_or_given_twice_are_refused():
         tc.WorstGroup(errors, num_groups=2).eval()(X, TARGET)
     with pytest.raises(TypeError, match="given twice"):
         tc.WorstGroup(num_groups=2).eval()(keyed(X, TARGET, GROUP), GROUP)
+
+
+def test_a_new_loss_fn_may_take_other_arguments():
+    risk = tc.WorstGroup(lambda x, target: x - target, num_groups=2, temperature=0)
+    risk.loss_fn = lambda x: 2 * x
+    assert risk.evaluate([(torch.tensor([1.0, 3.0]), torch.tensor([0, 1]))]) == 6

@@ -33,7 +33,7 @@ class WorstGroup(Risk):
     """
 
     takes_keys = True
-    _required: tuple[str, ...] = ()
+    _inspected: tuple[object, tuple[str, ...]] = None, ()  # A loss_fn, and what it requires.
 
     def __init__(
         self, loss_fn: LossFn | None = None, *, num_groups: int, temperature: float = 0.1
@@ -42,13 +42,16 @@ class WorstGroup(Risk):
         super().__init__(loss_fn, layers.Max(of=_group_means) if temperature == 0 else None)
         self.num_groups = checks.count("num_groups", num_groups)
         self.temperature = temperature
-        self._required = _required_arguments(loss_fn)
+        self._inspected = loss_fn, _required_arguments(loss_fn)
 
     def inner(self, *args: Any, **kwargs: Any) -> Sample:
+        if self._inspected[0] is not self.loss_fn:
+            self._inspected = self.loss_fn, _required_arguments(self.loss_fn)
+        required = self._inspected[1]
         # An argument that loss_fn can't do without is its own. It then gives the groups as keys.
-        own = "group" in self._required[len(args) :]
+        own = "group" in required[len(args) :]
         group = None if own else kwargs.pop("group", None)
-        needed = max(1, sum(name not in kwargs for name in self._required))
+        needed = max(1, sum(name not in kwargs for name in required))
         if group is None and len(args) > needed:
             args, group = args[:-1], args[-1]
         sample = super().inner(*args, **kwargs)
