@@ -104,7 +104,7 @@ def minibatch_bias(
         raise TypeError(f"batch_sizes must be a list. Pass [{batch_sizes!r}].")
     sizes = [checks.count("batch_sizes", size) for size in batch_sizes]
     epochs = checks.count("epochs", epochs, at_least=2)
-    with torch.enable_grad(), isolated():
+    with torch.enable_grad(), isolated(objective):
         given = [call[:2] for call in objective._calls(batches)]
         data, total = _joined(given)
         if any(size > total for size in sizes):

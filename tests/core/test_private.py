@@ -99,6 +99,15 @@ def test_versions():
     assert private.versions([fresh, frozen, changed]) == [0, 0, 1]
 
 
+def test_own_parametrization_cache():
+    layer = torch.nn.utils.parametrizations.weight_norm(nn.Linear(2, 2))
+    with torch.nn.utils.parametrize.cached():
+        outer = layer.weight
+        with private.own_parametrization_cache():
+            assert layer.weight is layer.weight is not outer
+        assert layer.weight is outer
+
+
 def test_is_mapped():
     x, seen = torch.ones(2, requires_grad=True), []
     torch.vmap(lambda row: seen.append(private.is_mapped(row)) or row)(x)

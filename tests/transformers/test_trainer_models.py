@@ -212,6 +212,18 @@ def test_one_loss_for_each_pack_is_warned_of_once_and_gives_the_risk_over_packs(
     assert found == pytest.approx(losses(model).mean().item(), rel=1e-5)
 
 
+@pytest.mark.parametrize("mixed", [False, True])
+def test_packed_micro_batches_under_two_kinds_of_mean_get_a_warning(mixed, tmp_path, recwarn):
+    def formula(E, h):
+        ones = torch.ones_like(h)
+        return E.mean(h, ones).square() + (E.batch_mean(h) if mixed else E.mean(h, ones))
+
+    options = {"data_collator": DataCollatorWithFlattening(), "sample_losses": packed_losses}
+    settings = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 2}
+    make(tmp_path, decoder(), tc.Formula(formula), unpadded(), settings=settings, **options).train()
+    assert sum("each packed micro-batch alike" in str(each.message) for each in recwarn) == mixed
+
+
 def test_a_count_of_neither_sequences_nor_packs_is_refused(tmp_path):
     options = {"data_collator": DataCollatorWithFlattening()}
     options["sample_losses"] = lambda outputs, labels: packed_losses(outputs, labels)[1:]

@@ -103,3 +103,11 @@ def test_parameters_of_the_objective_that_no_optimizer_holds_get_a_warning(tmp_p
     trainer = make(tmp_path, torch.nn.Linear(3, 1), objective, ROWS, settings=NAMES)
     with pytest.warns(match="won't be trained"):
         trainer.create_optimizer()
+
+
+def test_a_last_batch_that_has_no_value_by_itself_does_not_stop_the_evaluation(tmp_path):
+    volume = tc.Formula(lambda E, z: torch.linalg.cholesky(E.cov(z)).diagonal().log().sum())
+    model, options = torch.nn.Linear(3, 2).double(), {"sample_losses": lambda z, **_: z}
+    trainer = make(tmp_path, model, volume, ROWS, settings=NAMES, **options)
+    expected = torch.cov(model(X[:29]).T, correction=0).logdet() / 2
+    assert trainer.evaluate(ROWS[:29])["eval_loss"] == pytest.approx(expected.item())

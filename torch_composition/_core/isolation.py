@@ -14,6 +14,7 @@ from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_map_only
 
 from . import private
+from .copies import reached
 
 
 class same_randomness:
@@ -55,6 +56,21 @@ def holds_state(module: nn.Module) -> bool:
 
 def is_fsdp(module: nn.Module) -> bool:
     return hasattr(type(module), "reshard") and hasattr(type(module), "unshard")
+
+
+def buffer_holders(start: object) -> list[nn.Module]:
+    """The modules with buffers that an objective or a function holds, or that their functions do.
+
+    No hook sees a module that is used through another of its methods than ``__call__``.
+    """
+    found: dict[nn.Module, None] = {}
+    pending, seen = [start], {id(start)}
+    while pending:
+        if isinstance(held := pending.pop(), nn.Module) and held not in found:
+            found.update(dict.fromkeys(held.modules()))
+            pending += [each for each in vars(held).values() if callable(each)]
+        pending += reached(held, seen)
+    return [module for module in found if private.buffers(module) and not is_fsdp(module)]
 
 
 def shield(module: nn.Module, stack: ExitStack) -> None:
@@ -122,10 +138,12 @@ def on_module_calls(listener: Callable[[nn.Module], None]) -> Iterator[None]:
 
 
 @contextmanager
-def isolated(devices: Sequence[torch.device] | None = None) -> Iterator[list[nn.Module]]:
-    """Shield every module that is called inside, and yield the growing list of them.
+def isolated(
+    objective: object, devices: Sequence[torch.device] | None = None
+) -> Iterator[list[nn.Module]]:
+    """Shield the ``objective``'s buffers, and every module that is called inside.
 
-    Compiled code would hide them, so it runs eagerly here.
+    It yields the growing list of the latter. Compiled code would hide them, so it runs eagerly.
     """
     found: list[nn.Module] = []
     known: set[nn.Module] = set()
@@ -139,6 +157,9 @@ def isolated(devices: Sequence[torch.device] | None = None) -> Iterator[list[nn.
                         found.append(module)
                         shield(module, stack)
 
+        for module in buffer_holders(objective):
+            shield(module, stack)
+        stack.enter_context(private.own_parametrization_cache())
         stack.enter_context(same_randomness(devices_in_use() if devices is None else devices))
         stack.enter_context(torch.compiler.set_stance("force_eager"))
         stack.enter_context(on_module_calls(on_call))

@@ -4,14 +4,15 @@ Each says why nothing public will do, and tests/core/test_private.py fails if to
 """
 
 from collections import OrderedDict
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial, wraps
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import _global_forward_pre_hooks
+from torch.nn.utils import parametrize
 from torch.utils._python_dispatch import TorchDispatchMode
 
 __all__ = ["TorchDispatchMode"]  # Nothing else sees the operations inside vmap and scripted code.
@@ -107,6 +108,16 @@ def no_automatic_dynamic_shapes() -> AbstractContextManager[Any]:
     code than their first.
     """
     return torch._dynamo.config.patch(automatic_dynamic_shapes=False)
+
+
+@contextmanager
+def own_parametrization_cache() -> Iterator[None]:
+    """``parametrize.cached()`` would serve one pass's weights to the next, and has no reset."""
+    outer, parametrize._cache = parametrize._cache, {}
+    try:
+        yield
+    finally:
+        parametrize._cache = outer
 
 
 def find_unused_parameters(ddp: Any, outputs: list[Tensor]) -> None:

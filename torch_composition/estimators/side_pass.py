@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._pytree import tree_leaves
 
-from .._core import isolation
+from .._core import isolation, private
 from .._core.autograd import leaves
 from .._core.sample import Call
+from .._core.spares import Spares
 from ..objectives.base import CompositionalObjective
 from .base import refuse
 from .protocols import Host
@@ -27,6 +28,7 @@ class SidePass:
         self.known: set[nn.Module] = set()
         self.modules: list[nn.Module] = []  # Those of the known ones that need shielding.
         self.devices: list[torch.device] = []
+        self.spares = Spares()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "anchor": None, "known": set(), "modules": []}
@@ -37,13 +39,14 @@ class SidePass:
             return
         params = self.host._all_params()
         self.devices = list({p.device for p in params if not (p.is_cpu or p.is_meta)})
-        with torch.no_grad(), isolation.isolated(self.devices) as found:
-            if isinstance(drawn := self.objective._draw(call), Call):
+        with torch.no_grad(), isolation.isolated(self.objective, self.devices) as found:
+            if isinstance(drawn := self.objective._draw(self.spares.of(call)), Call):
                 self.objective._batch_value(drawn)
         if any(isolation.is_sharded(p) for p in params):
             _require_resharded(found, set(params))
         if found:
             found += isolation.uncalled_modules(params, found)
+        found += [each for each in isolation.buffer_holders(self.objective) if each not in found]
         self.anchor, self.known = (params[0], params[0].device), set(found)
         self.modules = [module for module in found if isolation.holds_state(module)]
 
@@ -71,6 +74,7 @@ class SidePass:
             if eager:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
                 stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+            stack.enter_context(private.own_parametrization_cache())
             # Autocast caches a cast of each weight by its identity, whatever it holds by now.
             torch.clear_autocast_cache()
             stack.callback(torch.clear_autocast_cache)

@@ -14,6 +14,7 @@ from .._core.copies import rebound
 from .._core.device import at_least_float32
 from .._core.isolation import isolated
 from .._core.sample import Call, Sample, importance_of
+from .._core.spares import Spares
 from ..layers import Layer
 from ..reductions.expectation import Expectation
 from . import exact
@@ -174,7 +175,7 @@ class CompositionalObjective(nn.Module):
         whole. The model stays in its mode, and its buffers and torch's random state are left as
         they were. If the result would depend on the cut, there is a warning.
         """
-        with torch.no_grad(), isolated():
+        with torch.no_grad(), isolated(self):
             source = exact.Source(self._draw, self._calls, batches)
             return _as_losses(exact.value(self._reduce, source, self._inspect), source.last)
 
@@ -184,7 +185,7 @@ class CompositionalObjective(nn.Module):
 
         That is one tensor, or one for each reduction. A key that never occurs has a row of NaN.
         """
-        with torch.no_grad(), isolated():
+        with torch.no_grad(), isolated(self):
             source = exact.Source(self._draw, self._calls, batches)
             return self.summarize_statistics(exact.statistics(self._reduce, source))
 
@@ -243,8 +244,8 @@ class CompositionalObjective(nn.Module):
 
     def _takes_whole(self, batch: Mapping[str, Any]) -> bool:
         """Whether a dict batch is one argument. No signature shows that, so it is tried."""
-        tried = GradOnDemand(lambda call: self._batch_value(self._draw(call)))
-        with torch.no_grad(), isolated():
+        tried = GradOnDemand(lambda call: self._batch_value(self._draw(Spares().of(call))))
+        with torch.no_grad(), isolated(self):
             try:
                 tried(Call((batch,), {}))
             except Exception as whole:

@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_map_only
 from .._core.autograd import GradOnDemand
 from .._core.device import widest_float
 from .._core.sample import Call
+from .._core.spares import Spares
 from ..reductions.base import Statistic
 from . import joining
 from .passes import Pass, Reduce
@@ -44,7 +45,8 @@ class Source:
         calls: Callable[[Iterable[Any]], Iterator[Call]],
         batches: Iterable[Any],
     ) -> None:
-        self.read = lambda: joining.joined(map(_detaching(draw), calls(batches)))
+        spare = Spares().of
+        self.read = lambda: joining.joined(map(_detaching(draw), map(spare, calls(batches))))
         self.one_shot = isinstance(batches, Iterator)
         self.kept: list[Any] | None = []
         self.spent, self.length = False, 0

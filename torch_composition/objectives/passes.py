@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_map_only
 from .._core import checks, isolation, private
 from .._core.autograd import GradOnDemand
 from .._core.device import widest_float
+from .._core.spares import Spares
 from ..reductions.base import Reduction, Rows, Statistic
 from ..reductions.expectation import Expectation, changed_sequence
 from .provisional import Marks, Provisional
@@ -63,7 +64,7 @@ class Pass(Expectation):
         # An unknown statistic has one stand-in for all batches, so that the value should not vary.
         self.stand_ins: dict[int, Any] = {}
         self.names: list[str] | None = None
-        self.size, self.per_sample = 1, False
+        self.size, self.per_sample, self.spares = 1, False, Spares()
         self.differentiated = False  # Whether the formula has taken a derivative of an answer.
         self.reduce, self.attempt, self.learning = reduce, GradOnDemand(self._attempt), False
 
@@ -80,10 +81,10 @@ class Pass(Expectation):
         self.alone, self.learning = alone, torch.is_grad_enabled()
         try:
             value = self.attempt(drawn)
-        except (torch.linalg.LinAlgError, ValueError):
+        except (RuntimeError, ValueError):
             if all(position in self.known for position in range(len(self.seen))):
                 raise
-            # A stand-in may be singular where the statistic is not. The rest waits for that.
+            # A stand-in may be singular or NaN where the statistic is not. The rest waits for it.
             self.waiting.add(len(self.seen))
             self.reach, value = min(self.reach, len(self.seen)), torch.tensor(math.nan)
         else:
@@ -102,6 +103,7 @@ class Pass(Expectation):
 
     def _attempt(self, drawn: Any) -> Tensor:
         self.seen: list[tuple[Reduction, Rows]] = []
+        drawn = self.spares.of(drawn)
         self._open, self.provisional, self.own_pass = True, Provisional(), private.backward_pass()
         # With one unknown reduction left, there is nothing that it could wait for.
         settled = self.alone or (self.names is not None and len(self.names) - len(self.known) < 2)
@@ -162,6 +164,6 @@ def sources(reduce: Reduce, drawn: Any) -> dict[int, Marks]:
     """The earlier reductions that each uses in training, by a run that needs no graph."""
     E = Pass(reduce)
     E.mode = "train"  # type: ignore[assignment]
-    with torch.no_grad(), isolation.isolated(), warnings.catch_warnings(action="ignore"):
+    with torch.no_grad(), isolation.isolated(reduce), warnings.catch_warnings(action="ignore"):
         E.look(drawn)
     return E.sources

@@ -75,7 +75,7 @@ def inspect(reduce: Reduce, call: Call, lone: Call | None) -> Call | None:
     call = _joined(call, lone) if len(tensors[0]) < 2 else call
     if len((tensors := _tensors(call))[0]) < 2:
         return Call(*tree_map_only(Tensor, Tensor.detach, call[:2]))
-    with torch.no_grad(), isolation.isolated(), warnings.catch_warnings(action="ignore"):
+    with torch.no_grad(), isolation.isolated(reduce), warnings.catch_warnings(action="ignore"):
         try:
             problem = _problem(run := _runner(reduce, call), tensors)
             problem = problem if problem and _repeats(run, len(tensors[0])) else None

@@ -23,7 +23,7 @@ def scored(risk: Risk, batches: Iterable[Any], size: int, device: Any) -> tuple[
     """The scores, and which samples the batches held."""
     scores = torch.zeros(size, dtype=torch.float32, device="cpu")
     seen = torch.zeros_like(scores, dtype=torch.bool)
-    with torch.inference_mode(False), torch.enable_grad(), isolated():
+    with torch.inference_mode(False), torch.enable_grad(), isolated(risk):
         for samples in _in_groups(_samples(risk, risk._calls(batches, device), size)):
             index = torch.cat([sample.index.cpu() for sample in samples])
             losses: Any = [sample.losses for sample in samples]

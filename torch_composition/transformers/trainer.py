@@ -15,6 +15,8 @@ from transformers.trainer_utils import unwrap_peft_model
 from .._core import checks
 from .._core.batches import make_call
 from .._core.ranks import Ranks
+from .._core.sample import Call
+from .._core.spares import Spares
 from ..objectives.base import CompositionalObjective
 from ..objectives.risk import Risk
 from ..optimizers.base import CompositionalOptimizer
@@ -30,9 +32,9 @@ class RiskTrainer(Trainer):
 
     It wraps the optimizer in ``Tracked``, unless you pass one of this library's in ``optimizers``.
     Every row of a step counts alike, or by its weight, however the rows are dealt to micro-batches
-    and ranks. If a formula gives weights to one mean, give them to all, if only ones: the others
-    would count each micro-batch alike. A mixture of experts' router loss is added in training.
-    ``eval_loss`` is the exact objective of the whole evaluation set.
+    and ranks. Beside a mean with weights or ``dim=``, one without and ``E.batch_mean`` count each
+    micro-batch alike. A mixture of experts' router loss is added in training. ``eval_loss`` is the
+    exact objective of the whole evaluation set.
 
     Args:
         risk: An objective that doesn't run the model: a ``Risk`` with no ``loss_fn``, or a
@@ -140,10 +142,13 @@ class RiskTrainer(Trainer):
             warnings.warn(PACKS, stacklevel=2)
         rows = packs if self._by_pack else rows
         check_rows(arguments, rows)
-        loss = self.risk(*arguments, index=labels.get("index"))
+        call = make_call(arguments, {}, labels.get("index"))
         if self._evaluated is not None:
             self._keep_for_evaluation(arguments, rows)
-        elif torch.is_grad_enabled():
+            loss = self._own_value(call)
+        elif not torch.is_grad_enabled():
+            loss = self.risk(*arguments, index=call.sample_index)
+        else:
             # The objective has weighed the ranks within a micro-batch. The model's terms have not.
             (pooled,), (calls, step_packs) = self._over_ranks(rows), self._step_size
             if num_items_in_batch is None:
@@ -153,8 +158,8 @@ class RiskTrainer(Trainer):
             if calls > 1 and self._by_weight is None:
                 # The methods without a beta take weights as features, whose means go by rows.
                 averages = "beta" in getattr(self.optimizer, "defaults", ())
-                call = make_call(arguments, {}, labels.get("index"))
-                self._by_weight = averages and counts_by_weight(self.risk, call)
+                self._by_weight = averages and counts_by_weight(self.risk, call, rows != packs)
+            loss = self.risk(*arguments, index=call.sample_index)
             loss = loss / calls if self._by_weight else loss * pooled / total
             if self._auxiliary is None:
                 self._auxiliary = auxiliary_coefficients(bare, outputs, arguments)
@@ -190,6 +195,13 @@ class RiskTrainer(Trainer):
         finally:
             self._evaluated = None
         return output
+
+    def _own_value(self, call: Call) -> Tensor:
+        """A short batch may have none, where the whole set has. A real error comes again later."""
+        try:
+            return self.risk(*Spares().of(call).args, index=call.sample_index)
+        except (RuntimeError, ValueError):
+            return torch.full((), torch.nan, device=self.args.device)
 
     def _over_ranks(self, *counts: int) -> tuple[Tensor | int, ...]:
         if (ranks := Ranks()).size == 1:

@@ -76,6 +76,6 @@ class Perturbation:
         for offset in (self.radius, -self.radius):
             shifts = unflatten(unit * offset, params)
             with self.side.at({p: p + shift for p, shift in zip(params, shifts, strict=True)}):
-                samples.append(self.side.objective._draw(call))
+                samples.append(self.side.objective._draw(self.side.spares.of(call)))
         # E[d dᵀ] = I / n on the unit sphere, so the factor n makes the estimate unbiased.
         return Differences(samples[0], samples[1], self.radius, params, unit * size)

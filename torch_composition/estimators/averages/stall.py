@@ -54,7 +54,7 @@ def _values(objective: CompositionalObjective, calls: list[Call]) -> tuple[float
     """The mean of the batches' values, and that of all together. This waits for the device."""
     quiet = warnings.catch_warnings(action="ignore")
     # One batch may have no value, as a singular covariance has no inverse. That must end no run.
-    with torch.no_grad(), isolated(), quiet, suppress(RuntimeError, ValueError):
+    with torch.no_grad(), isolated(objective), quiet, suppress(RuntimeError, ValueError):
         groups = [*([call] for call in calls), calls]
         sources = (exact.Source(objective._draw, iter, group) for group in groups)
         *own, joint = (exact.value(objective._reduce, s, lambda _: None).item() for s in sources)

@@ -62,7 +62,7 @@ class _TwoPoint(RunningAverage):
                 suppress(Enough),
                 SecondPoint(E) as S,
             ):
-                self.objective._reduce(S, self.objective._draw(call))
+                self.objective._reduce(S, self.objective._draw(self.side.spares.of(call)))
 
 
 class Extrapolated(_TwoPoint):

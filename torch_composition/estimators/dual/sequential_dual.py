@@ -95,7 +95,7 @@ class SequentialDual(Estimator):
         if not self.state["levels"][0]:
             return None, None
         with self.side.at(self.points("last_query"), eager=True):
-            sample = self.means.draw(call)
+            sample = self.means.draw(self.side.spares.of(call))
             if not len(sample.values):
                 return None, None
             self.means.require_plain_graph(sample.values, step - 1)
@@ -108,7 +108,9 @@ class SequentialDual(Estimator):
         if not offsets:
             return momenta, None
         with self.side.at({}, eager=True):
-            return momenta, self._read(self.means.draw(call), offsets, momenta, record)
+            return momenta, self._read(
+                self.means.draw(self.side.spares.of(call)), offsets, momenta, record
+            )
 
     def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
         if not len(drawn.values):

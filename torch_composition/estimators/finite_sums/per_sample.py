@@ -99,7 +99,7 @@ class PerSampleGradients:
 
     def _vmap(self, call: Call, params: list[Tensor], randomness: str) -> tuple[Tensor, Tensor]:
         size = len(call.sample_index)
-        items, structure = tree_flatten((call.args, call.kwargs))
+        items, structure = tree_flatten(self.side.spares.of(call)[:2])
         mapped = [
             i for i, x in enumerate(items) if isinstance(x, Tensor) and x.shape[:1] == (size,)
         ]

@@ -55,8 +55,8 @@ class Saga(VarianceReduced):
         start = 0
         for call in self.objective._calls(batches, self.host._trainable()[0].device):
             self.side.watch(call)
-            with torch.enable_grad(), isolated():
-                sample = self._draw(call)
+            with torch.enable_grad(), isolated(self.objective):
+                sample = self._draw(self.side.spares.of(call))
                 self.means.require_plain_graph(sample.values, start)
                 if in_order := call.sample_index is None:
                     call = call._replace(sample_index=torch.arange(len(sample.values)) + start)
@@ -106,7 +106,7 @@ class Saga(VarianceReduced):
         self.side.watch(call)
         if self._table("samples", log=False) is None:
             with torch.no_grad(), self.side.at({}):
-                self._check_size_of(self._draw(call))
+                self._check_size_of(self._draw(self.side.spares.of(call)))
         # The main pass comes last, so that it is the one whose outputs the user's function keeps.
         return self.gradients.ahead(call, self.host._trainable())
 
@@ -228,7 +228,7 @@ class Saga(VarianceReduced):
         if (losses := sample.losses) is not None:
             _require_descent(sample.values, losses)
             rows["slopes"] = _slopes(sample.values.reshape(size, -1), losses).to(wide)
-        return index.to(values.device), rows
+        return index.to(values.device, copy=True), rows
 
     def _term_rows(self, y: Tensor, term_index: Tensor) -> Rows:
         slopes = self.terms.term_slopes(y, term_index).detach()

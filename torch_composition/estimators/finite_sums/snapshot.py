@@ -86,7 +86,7 @@ class Snapshot(VarianceReduced):
         if (snapshot := self._current()) is None:
             return None
         with self.side.at(self.points()):
-            return self._draw(call, snapshot.get("statistics"))
+            return self._draw(self.side.spares.of(call), snapshot.get("statistics"))
 
     def _track(self, call: Call, drawn: Sample, prepared: Any, record: Record) -> Tensor:
         if not len(drawn.values):
@@ -161,10 +161,10 @@ class Snapshot(VarianceReduced):
 
     def _measure_on(self, limit: int | None) -> dict[str, Any] | None:
         """Y and Z over the first ``limit`` of ``batches``, or over all."""
-        with isolated():
+        with isolated(self.objective):
             statistics = self._statistics(self._samples(limit))
         jacobian = RunningJacobian(self.host._trainable(), self._slope)
-        with torch.enable_grad(), isolated():
+        with torch.enable_grad(), isolated(self.objective):
             for number, drawn in enumerate(self._samples(limit)):
                 sample = self._lower(drawn, statistics)
                 self.means.require_plain_graph(sample.values, number)
@@ -190,14 +190,14 @@ class Snapshot(VarianceReduced):
         }
 
     def _slope(self, mean: Tensor, sample: Sample) -> Tensor:
-        with torch.enable_grad(), isolated():
+        with torch.enable_grad(), isolated(self.objective):
             return self._outer(mean.to(device.at_least_float32(sample.values.dtype)), sample)[1]
 
     def _samples(self, limit: int | None) -> Iterator[Sample]:
         """What the first ``limit`` batches give, of those that a mask has not emptied."""
         calls = self.objective._calls(self.batches, self.host._trainable()[0].device)
         found = 0
-        for drawn in map(self.objective._draw, calls):
+        for drawn in map(self.objective._draw, map(self.side.spares.of, calls)):
             if len(drawn.values):
                 found += 1
                 yield drawn
