@@ -264,7 +264,23 @@ def test_a_change_to_a_weight_that_autograd_has_not_saved_is_refused(name, reach
         loss.backward()
 
 
-def test_a_weight_that_the_function_changes_itself_is_not():
+def test_a_weight_that_the_function_does_not_run_may_change():
+    both = nn.ModuleList([network(), network()])
+    expected = gradients(coupled(both[0](data())), both[0])
+    loss = coupled(tc.chunked(lambda x: both[0](x), 4)(data()))
+    with torch.no_grad():
+        both[1][0].weight.add_(1)
+    assert_equal(gradients(loss, both[0]), expected)
+
+
+def test_a_sparse_buffer_is_not_compared():
+    model = network()
+    model.register_buffer("table", torch.eye(2).to_sparse_csr())
+    expected = gradients(coupled(model(data())), model)
+    assert_equal(gradients(coupled(tc.chunked(model, 4)(data())), model), expected)
+
+
+def test_a_function_may_change_a_weight_itself():
     table = nn.Embedding(5, 3, max_norm=100.0).double()
     function, index = tc.chunked(lambda i: table(i).tanh(), 2), torch.arange(5)
     expected = gradients(coupled(table(index).tanh() + table(index.flip(0)).tanh()), table)

@@ -13,12 +13,12 @@ from .._core import checks
 from .._core.copies import reached
 from .._core.isolation import on_module_calls
 from .._core.private import no_automatic_dynamic_shapes, version
+from .._core.trees import leaves, tensors_of
 from .activations import Activations
 from .conditions import Conditions
 from .parallel import Parallel
 from .repeat_check import RepeatCheck
 from .rows import Chunk, Results, split
-from .trees import leaves, tensors_of
 from .weights import Weights
 
 P = ParamSpec("P")
@@ -115,7 +115,6 @@ class _Passes:
         self.synced: set[nn.Module] = set()
         # No hook sees into compiled code, so look for modules in the function's closure too.
         for held in (function, *reached(function, set())):
-            self.weights.include(held)
             if isinstance(held, nn.Module):
                 self.conditions.include(held)
                 self.parallel.expect(held)

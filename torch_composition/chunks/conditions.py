@@ -117,7 +117,9 @@ class Conditions:
         if name in _written_unseen.get(module, ()):
             return True
         # BatchNorm is such a kernel, but in training its result doesn't depend on its buffers.
-        if type(module).forward is nn.BatchNorm2d.forward or copy.is_meta or copy.is_sparse:
+        if getattr(type(module), "forward", None) is nn.BatchNorm2d.forward:
+            return False
+        if copy.is_meta or copy.is_nested or copy.layout != torch.strided:
             return False
         if not (self.compares or on_host(copy)) or torch.equal(copy, getattr(module, name)):
             return False

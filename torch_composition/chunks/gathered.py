@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .trees import leaves, rebuilt, tensors_of
+from .._core.trees import leaves, rebuilt, tensors_of
 
 T = TypeVar("T")
 

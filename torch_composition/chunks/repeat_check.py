@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .trees import leaves, tensors_of
+from .._core.trees import leaves, tensors_of
 
 # The entries of each result that are kept for the comparison. A prime number of them, evenly
 # spaced, doesn't fall on one column.

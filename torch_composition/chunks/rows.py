@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .trees import leaves, rebuilt, tensors_of
+from .._core.trees import leaves, rebuilt, tensors_of
 
 
 class Chunk(NamedTuple):

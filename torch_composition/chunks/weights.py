@@ -13,14 +13,13 @@ class Weights:
         self.tensors: list[Tensor] = []
         self.versions: list[int] = []
 
-    def include(self, held: object) -> None:
-        if isinstance(held, nn.Module) and held not in self.modules:
-            self.modules.update(held.modules())
-            for p in held.parameters():
+    def include(self, module: nn.Module) -> None:
+        """Of a module that runs. Its parts may not, but no hook sees into a compiled one."""
+        if module not in self.modules:
+            self.modules.add(module)
+            for p in module.parameters(recurse=private.uncompiled(module) is not module):
                 if not is_lazy(p):
                     self.met.setdefault(p, private.version(p))
-        elif isinstance(held, Tensor) and held.requires_grad and not is_lazy(held):
-            self.met.setdefault(held, private.version(held))
 
     def settle(self) -> None:
         """End the first passes. They may change some themselves, as ``max_norm=`` does."""
