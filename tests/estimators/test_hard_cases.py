@@ -160,3 +160,32 @@ def test_a_mean_whose_parameter_starts_frozen_is_found_to_be_reused():
         return a.item(), b.item()
 
     assert outcome(None) == outcome(1)
+
+
+def test_a_mean_that_uses_a_rarely_masked_one_gets_a_memory():
+    torch.manual_seed(0)
+    w, betas = torch.ones((), requires_grad=True), []
+    loss = tc.Formula(lambda E, x, mask: E.mean((w * x - E.mean(w * x, mask)).relu().square()))
+    optimizer = tc.SCGD([w], loss, lr=0.0)
+    for x, mask in zip(torch.randn(1000, 16), torch.rand(1000, 16) < 0.01, strict=True):
+        optimizer.zero_grad()
+        loss(x, mask).backward()
+        optimizer.step()
+        betas.append(optimizer.param_groups[0]["beta"])
+    assert torch.tensor(betas[500:]).median() < 1 / 10
+
+
+@pytest.mark.parametrize("method", [tc.SSD, tc.NSSD])
+def test_dual_methods_take_steps_without_weights_for_steps_with_ones(method):
+    def outcome(before):
+        torch.manual_seed(0)
+        w = torch.ones((), dtype=torch.float64, requires_grad=True)
+        risk = tc.MeanVariance(lambda x, mask: tc.Sample((x - w).square(), weights=mask))
+        optimizer = method([w], risk, lr=0.01)
+        for mask in [before] * 20 + [torch.arange(8) < 1, torch.arange(8) < 6]:
+            optimizer.zero_grad()
+            risk(torch.randn(8).double(), mask).backward()
+            optimizer.step()
+        return w.item()
+
+    assert outcome(None) == pytest.approx(outcome(torch.ones(8)), rel=1e-9)

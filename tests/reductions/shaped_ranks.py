@@ -57,6 +57,36 @@ def extremes(dtype):
     return [each.detach() for each in found]
 
 
+def gradients(objective, steps, *, cuts=None):
+    """Each step lists its micro-batches. With ``cuts``, this rank takes its side of each one's."""
+    x, found = torch.tensor([1.0, 0.5], dtype=torch.float64, requires_grad=True), []
+    optimizer = tc.SCGD([x], objective, 0.0)
+    for batches, cut in zip(steps, cuts or steps, strict=True):
+        optimizer.zero_grad()
+        for rows in batches:
+            objective(x, rows.tensor_split([cut])[dist.get_rank()] if cuts else rows).backward()
+        if cuts:
+            dist.all_reduce(x.grad.div_(2))
+        found.append(x.grad.clone())
+        optimizer.step()
+    return torch.stack(found)
+
+
+def shares(E, x, v):
+    return E.mean_by(v, (v > 0).long(), 2, (x[0] * v).sigmoid(), return_shares=True)[1][0].square()
+
+
+def uneven_cases():
+    """For each: the objective, its steps, and where the ranks cut each step's batches."""
+    eight, many = torch.arange(8.0).double() - 2.5, torch.linspace(0, 2, 9000).double().square()
+    masked = tc.Formula(lambda E, x, v: E.batch_mean(x[0] * v, v > -5))
+    return {
+        "learnt shares": (tc.Formula(shares), [[eight]], [3]),
+        "empty micro-batches": (masked, [[eight - 20, eight], [eight, eight]] * 2, [4, 1, 7, 4]),
+        "many sorted rows": (tc.CVaR(lambda x, v: x[0] * v + x[1], 0.25), [[many]], [4000]),
+    }
+
+
 def main(rank, folder):
     gc.freeze()  # As in conftest.py.
     warnings.simplefilter("error", UserWarning)
@@ -64,6 +94,8 @@ def main(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
     found = {case: trained(*case, [4, 8]) for case in CASES}
     found |= {dtype: extremes(dtype) for dtype in (torch.float32, torch.float64)}
+    for name, (objective, batches, cuts) in uneven_cases().items():
+        found[name] = gradients(objective, batches, cuts=cuts)
     found["empty"] = trained("SCGD", "cov", [0, 12])
     for reentrant in (False, True):
         wrap = partial(checkpoint, use_reentrant=reentrant)

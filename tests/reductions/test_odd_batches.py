@@ -98,3 +98,11 @@ def test_evaluate_takes_batches_that_have_no_value_by_themselves():
 def test_an_error_of_the_formulas_own_still_reaches_the_caller():
     with pytest.raises(RuntimeError, match="size"):
         tc.Formula(lambda E, v: E.mean(v) + v @ torch.ones(3)).evaluate(TEN.split(5))
+
+
+@pytest.mark.parametrize("first", [0, 3])
+@pytest.mark.parametrize("reduce", [lambda E, v: E.mean(v), lambda E, v: E.logmeanexp(v)])
+def test_batches_without_weights_still_count_alike_after_an_empty_one(reduce, first):
+    step, _ = stepper(reduce, beta=0.5)
+    found = [step([(torch.ones(size).double(),)]) for size in [first, 0] + [1, 9] * 20]
+    assert found[-2:] == pytest.approx([1, 1])

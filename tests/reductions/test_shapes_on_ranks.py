@@ -42,3 +42,11 @@ def test_pooling_keeps_a_constant_constant_and_a_large_mean_harmless(found, dtyp
     variances, correlations = found[dtype]
     assert variances[2] == pytest.approx(np.cov(values[:, 2], aweights=weights, ddof=0), rel=1e-5)
     assert not (variances[:2].any() or correlations[:2].any())
+
+
+@pytest.mark.parametrize("name", shaped_ranks.uneven_cases())
+def test_uneven_ranks_get_one_processs_gradient(found, name):
+    """Thinned to 2,048, each rank may misplace one of the tail's 500 or so."""
+    expected = shaped_ranks.gradients(*shaped_ranks.uneven_cases()[name][:2])
+    tolerance = 2 / 500 if name == "many sorted rows" else 1e-10
+    torch.testing.assert_close(found[name], expected, rtol=tolerance, atol=1e-12)

@@ -90,7 +90,8 @@ def same_shape(new: Tensor, old: Tensor | None, leading: int = 0) -> None:
         raise ValueError(
             "inner, or a reduction's values, changed its shape for one sample from "
             f"{tuple(old.shape[leading:])} to {tuple(new.shape[leading:])}. "
-            "Only its first dimension, the batch, may vary. "
+            "Only its first dimension, the batch, may vary. Under CSAGA and VRSCPG, weights add "
+            "a dimension, so give them in every call or in none. "
             "For another objective, build another optimizer, and load only its own checkpoints."
         )
 

@@ -35,7 +35,8 @@ class LogMeanExp(Mean):
                 # As in a plain average, the batch can't outweigh the whole memory.
                 y = y.maximum(here.mean + math.log(share))
             return {"y": bounded(y, here.mean, rate)}
-        relative = per_row((inverse_weight(entries) * (here.weight / here.calls)).log(), y)
+        own = here.weight / here.calls
+        relative = per_row((inverse_weight(entries, own) * own).log(), y)
         return {**entries, "y": torch.where(share > 0, bounded(y, here.mean, rate, relative), old)}
 
     def surrogate(self, rows: Rows, summary: Average, entries: Statistic) -> Tensor:

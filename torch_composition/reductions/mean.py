@@ -52,11 +52,16 @@ def weighed(state: Statistic, batch: Average, rate: Rate) -> tuple[Statistic, An
     ``total / calls`` is the mean weight of a call, in units of the first one's rows. Both forget
     only when a batch has some weight, and ``calls`` then takes in the ``idle`` ones that had none.
     So the gradient of a rare mask keeps its true size, and padding counts for nothing.
+    If batches are empty but never weighted, the others count alike, and there is no unit.
     """
     if batch.total is None and "total" not in state and not batch.is_empty:
         own = rate.weight * (batch.calls / (rate.calls or batch.calls))
         return {}, own / (1 + (own - rate.weight))
-    added = batch.total if batch.total is not None else batch.mean.new_zeros(()) + batch.count
+    zero = batch.mean.new_zeros(())
+    if alike := batch.total is None and "unit" not in state:
+        added, batch = (zero + batch.count).sign(), batch._replace(calls=1)
+    else:
+        added = zero + batch.count if batch.total is None else batch.total
     if "unit" not in state:
         state = _started(state, batch, added, rate)
     total, calls, idle, visits, unit = (
@@ -65,10 +70,12 @@ def weighed(state: Statistic, batch: Average, rate: Rate) -> tuple[Statistic, An
     if "inherited" in state:  # Format 2 has no unit, and the first batch after it may be short.
         unit = unit.clamp(min=batch.count / batch.calls)
     beta = rate.beta if rate.step is None else beta_of_visits(rate, visits)
-    total, share, beta = visit(total, added / unit, beta)
+    total, share, beta = visit(total, added if alike else added / unit, beta)
     # With no memory it is the plain loss, which doesn't make up for empty batches.
     idle, seen = (idle * 0 if rate.step and rate.weight == 1 else idle) + batch.calls, beta > 0
-    entries = {"total": total, "calls": torch.lerp(calls, idle, beta), "unit": unit}
+    entries = {"total": total, "calls": torch.lerp(calls, idle, beta)} | (
+        {} if alike else {"unit": unit}
+    )
     entries.update(idle=idle.masked_fill(seen, 0), visits=visits + seen)
     return entries, per_row(share, batch.mean)
 
@@ -78,11 +85,11 @@ def weighted_mean(changes: Tensor, weights: Tensor | None, entries: Statistic) -
     if "total" not in entries:
         return batch_mean(changes, log=False)
     sums = (changes if weights is None else changes * per_row(weights, changes)).sum(0)
-    return sums * per_row(inverse_weight(entries), sums)
+    return sums * per_row(inverse_weight(entries, changes.shape[0]), sums)
 
 
-def inverse_weight(entries: Statistic) -> Tensor:
-    return divided(entries["calls"], entries["total"] * entries["unit"])
+def inverse_weight(entries: Statistic, rows: Any) -> Tensor:
+    return divided(entries["calls"], entries["total"] * entries.get("unit", rows))
 
 
 def _started(state: Statistic, batch: Average, like: Tensor, rate: Rate) -> Statistic:

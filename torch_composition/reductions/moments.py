@@ -125,7 +125,8 @@ class Covariance(Variance):
     def surrogate(self, rows: Rows, summary: Moments, entries: Statistic) -> Tensor:
         centred, weights = _centred(rows, entries), rows.weights
         shares = centred.new_full((), 1 / max(centred.shape[0], 1))
-        shares = inverse_weight(entries).to(centred.dtype) if "total" in entries else shares
+        if "total" in entries:
+            shares = inverse_weight(entries, centred.shape[0]).to(centred.dtype)
         shares = shares if weights is None else (weights * shares)[:, None]
         product = _Product.apply(centred[:, self.left] * shares, centred[:, self.right])
         if weights is not None and weights.requires_grad:

@@ -12,7 +12,7 @@ from .summaries import Average
 
 # A level that a cumulative weight misses by rounding alone counts as reached.
 ROUNDING = 1e-14
-# Each rank sends this many rows, padded or cut, as agreeing on their number would stall the host.
+# Each rank sends this many rows, padded or thinned: agreeing on a number would stall the host.
 SENT = 2048
 
 
@@ -22,7 +22,7 @@ class Samples(NamedTuple):
     values: Tensor
     weights: Tensor | None
     count: Any
-    weighted: bool  # Otherwise any weights are ones, or zeros for padding.
+    weighted: bool  # Otherwise any weights only count rows.
     calls: int = 1
 
     @property
@@ -45,9 +45,13 @@ class Samples(NamedTuple):
         )
 
     def pool(self, ranks: Ranks, *others: Self) -> tuple[list[Self], Tensor]:
-        own = [self.values, self.every_weight, self.values.new_ones(self.count)]
-        values, weights, real = ranks.gather(own, SENT)
-        count, share = real.sum(), real.new_full((), ranks.size * min(self.count, SENT))
+        values, weights, real = self.values, self.every_weight, self.values.new_ones(self.count)
+        if self.count > SENT:  # Evenly spaced quantiles stand for them.
+            levels = torch.arange(0.5, SENT, dtype=values.dtype, device=values.device) / SENT
+            values = quantiles(values, weights, levels)
+            weights, real = (each.sum().expand(SENT) / SENT for each in (weights, real))
+        values, weights, real = ranks.gather([values, weights, real], SENT)
+        count, share = real.sum(), real.new_full((), ranks.size * self.count)
         rest = [other.pool(ranks)[0][0] for other in others]
         return [type(self)(values, weights, count, self.weighted), *rest], divided(share, count)
 

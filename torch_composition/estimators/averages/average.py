@@ -130,8 +130,11 @@ class RunningAverage(Estimator):
         value = E.finish(value, uses_batch, self.objective.shared_samples)
         self.reused = E.reused
         if self.dependents is None and record.rate.state.step and "batches" not in self.state:
+            # Under a rare mask, any mean holds a few samples' value for many steps.
             self.wandering = tuple(
-                k for k, c in enumerate(record.levels[:-1]) if c.reduction.wanders
+                k
+                for k, c in enumerate(record.levels[:-1])
+                if c.reduction.wanders or record.is_weighted
             )
             # A formula runs the model, which must not run again between forward and backward.
             if not (self.wandering and isinstance(drawn, Call)):

@@ -71,8 +71,8 @@ def review(memory: Memory, block: Tensor, layout: Layout) -> None:
     if block.shape[1] > count:  # The correction has removed this much of the drift.
         moves = (values - block[:, count:]).nan_to_num_().cumsum(0) + _past(memory, "moved", 0)
         steady, memory["moved"] = values - moves, moves[-1].clone()
-    # What uses the estimate of a tail, a key or a group wanders with it, the more the shorter the
-    # memory is. Taken for lag, that would shorten the memory further, down to none.
+    # What uses an estimate that few samples move wanders with it, the more the shorter the memory
+    # is. Taken for lag, that would shorten the memory further, down to none.
     heeded = [k not in memory.get("dependents", ()) for k, (size, _) in enumerate(layout) if size]
     memory["best"] = min(compress(_best_lengths(memory, steady, sizes), heeded), default=math.inf)
     moves, closing = _headway(memory, values, sizes)

@@ -87,7 +87,10 @@ class Tracking(Expectation):
         else:
             position = self._take_in(reduction, rows, summary)
         own = record.levels[position]
-        return reduction.answer(rows, own.used, partial(self._attach, position, rows, summary))
+        found = reduction.answer(rows, own.used, partial(self._attach, position, rows, summary))
+        if self.pooling and isinstance(found, tuple) and found[1].requires_grad:
+            found[1].register_hook(partial(_over_ranks, self.ranks, own.rank_weight))
+        return found
 
     def _take_in(self, reduction: Reduction, rows: Rows, summary: Any) -> int:
         record, rank_weight, position = self.record, None, len(self.record.levels)
@@ -133,6 +136,11 @@ class Tracking(Expectation):
         elif position in self.replay.graphless:
             self._hook(position, result.grad_fn, rows)
         return result
+
+
+def _over_ranks(ranks: Ranks, rank_weight: Any, slope: Tensor) -> Tensor:
+    """For a second answer with a gradient, as the groups' shares are under learnt weights."""
+    return ranks.average(slope) * rank_weight
 
 
 def _note_derivative(record: Record, doubts: set[str], _: Any) -> None:

@@ -252,15 +252,18 @@ class SequentialDual(Estimator):
         means = [(values * weights).detach().mean(0), weights.detach().mean()]
         (total, own), _, _ = self.ranks.pool(means, len(values), [False, False])
         # The floor matters only early on, when the batches so far may have had little weight.
-        typical = kept(self.state["levels"][0], "mean_weight", own)
-        typical = typical.maximum(own / (self.state["steps"] + 1))
+        typical = self._past_weight(own).maximum(own / (self.state["steps"] + 1))
         centre = kept(state, "y", divided(total, own))
         return centre + divided(weights, typical) * (values - centre)
 
     def _mean_weight(self, weights: Tensor) -> Tensor:
         (own,), _, _ = self.ranks.pool([weights.detach().mean()], len(weights), [False])
-        old = kept(self.state["levels"][0], "mean_weight", own)
-        return torch.lerp(old, own, 1 / (self.state["steps"] + 1))
+        return torch.lerp(self._past_weight(own), own, 1 / (self.state["steps"] + 1))
+
+    def _past_weight(self, own: Tensor) -> Tensor:
+        """Any steps before the first weighted one had weights of 1."""
+        state = self.state["levels"][0]
+        return kept(state, "mean_weight", torch.ones_like(own) if "y" in state else own)
 
     def _propose(self, records: list[Record]) -> Proposal:
         states, changes = self.state["levels"], [r.entries for r in records[-1].levels]
