@@ -74,3 +74,21 @@ def test_bad_input(options, message):
     run = Run(BY_NAME["SCGD"])
     with pytest.raises(ValueError, match=message):
         tc.minibatch_bias(run.risk, [run.data], **{"batch_sizes": [8], **options})
+
+
+@pytest.mark.parametrize("refilled", [False, True])
+def test_batches_may_be_refilled_or_changed_in_place(refilled):
+    x, data, buffer = torch.ones((), requires_grad=True), torch.arange(8.0), torch.zeros(4)
+    batches = (buffer.copy_(rows) if refilled else rows.clone() for rows in data.split(4))
+    report = tc.minibatch_bias(tc.MeanVariance(lambda v: x * v.div_(2)), batches, [8])
+    assert report.gradient_norm == pytest.approx(3.5 / 2 + 2 * 5.25 / 4)
+    assert report.rows[0].gradient_bias < 1e-5
+
+
+@pytest.mark.parametrize(
+    "params", [lambda x: x, lambda x: [("x", x)], lambda x: [torch.ones(2, requires_grad=True)]]
+)
+def test_params_that_would_show_no_bias_are_refused(params):
+    x = torch.ones(2, requires_grad=True)
+    with pytest.raises((TypeError, ValueError), match="params"):
+        tc.minibatch_bias(tc.MeanVariance(lambda v: v @ x), [torch.eye(2)], [1], params=params(x))

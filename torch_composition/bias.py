@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.checkpoint import checkpoint
 
-from ._core import checks
+from ._core import checks, private
 from ._core.autograd import flat_gradient, leaves
 from ._core.device import widest_float
 from ._core.isolation import isolated
@@ -96,6 +96,7 @@ def minibatch_bias(
         >>> report.value, report.rows[0].value_bias, report.rows[0].gradient_bias
         (2.0, -1.0, 2.0)
     """
+    objective = private.uncompiled(objective)
     if not isinstance(objective, CompositionalObjective):
         raise TypeError(
             "objective must be a CompositionalObjective. Pass tc.MeanVariance(...), say."
@@ -104,15 +105,19 @@ def minibatch_bias(
         raise TypeError(f"batch_sizes must be a list. Pass [{batch_sizes!r}].")
     sizes = [checks.count("batch_sizes", size) for size in batch_sizes]
     epochs = checks.count("epochs", epochs, at_least=2)
+    seed = checks.count("seed", seed, at_least=-(2**63))
+    params = None if params is None else _checked(params)
     with torch.enable_grad(), isolated(objective):
-        given = [call[:2] for call in objective._calls(batches)]
+        given = [_copied(call[:2]) for call in objective._calls(batches)]
         data, total = _joined(given)
         if any(size > total for size in sizes):
             raise ValueError(f"batch_sizes must not exceed the {total} samples. Pass smaller ones.")
 
         def draw(call: Call) -> Any:
             # Recomputed in backward, so that only one batch's activations are held at a time.
-            return checkpoint(objective._draw, call, use_reentrant=False)
+            return checkpoint(
+                lambda: objective._draw(Call(*_copied(call[:2]))), use_reentrant=False
+            )
 
         source = exact.Source(draw, lambda pairs: (Call(*pair) for pair in pairs), given)
         value = exact.value(objective._reduce, source, objective._inspect)
@@ -121,10 +126,10 @@ def minibatch_bias(
             lasting = _reached(objective, data, total, len(given))
             params = [leaf for leaf in leaves([value]) if leaf in lasting]
         inputs = [p for p in params if p.requires_grad]
-        if not inputs:
+        if set(inputs).isdisjoint(leaves([value])) and all(p.is_leaf for p in inputs):
             raise ValueError(
                 "objective reaches no parameter that needs a gradient. Give it a function that "
-                "runs the model."
+                "runs the model, and as params only that model's."
             )
         truth = _measure(value, inputs)
         generator, rows = torch.Generator().manual_seed(seed), []
@@ -147,11 +152,30 @@ def minibatch_bias(
     return BiasReport(truth[0].item(), truth[1:].norm().item(), tuple(rows))
 
 
+def _checked(params: Any) -> list[Tensor]:
+    found: list[Any] = (
+        list(params) if isinstance(params, Iterable) and not isinstance(params, Tensor) else [None]
+    )
+    if not all(isinstance(p, Tensor) for p in found):
+        raise TypeError("params must be an iterable of tensors. Pass model.parameters(), or [w].")
+    return found
+
+
+def _copied(arguments: Any) -> Any:
+    """A loader may refill its tensors, and the objective may change them in place."""
+    return tree_map_only(Tensor, Tensor.clone, arguments)
+
+
 def _joined(batches: list[tuple[Any, ...]]) -> tuple[tuple[Any, ...], int]:
     problem = "batches must hold only tensors with one row a sample, to be cut anew. Collate them."
     if not all(isinstance(item, Tensor) and item.ndim for item in tree_leaves(batches)):
         raise TypeError(problem)
-    data = tree_map(lambda *parts: torch.cat(parts), *batches)
+    try:
+        data = tree_map(lambda *parts: torch.cat(parts), *batches)
+    except RuntimeError as error:
+        raise ValueError(
+            "batches differ in shape, so can't be cut anew. Pad them alike."
+        ) from error
     lengths = {len(column) for column in tree_leaves(data)}
     if len(lengths) != 1:
         raise ValueError(problem)

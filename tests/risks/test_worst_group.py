@@ -53,3 +53,12 @@ def test_a_new_loss_fn_may_take_other_arguments():
     risk = tc.WorstGroup(lambda x, target: x - target, num_groups=2, temperature=0)
     risk.loss_fn = lambda x: 2 * x
     assert risk.evaluate([(torch.tensor([1.0, 3.0]), torch.tensor([0, 1]))]) == 6
+
+
+def test_a_sampler_scores_a_loss_fn_that_gives_the_groups():
+    def losses(x, group):
+        return tc.Sample(x, keys=group)
+
+    sampler = tc.RiskSampler(tc.WorstGroup(losses, num_groups=2, temperature=0), 8, 8)
+    sampler.score([(torch.arange(8.0), torch.arange(8) // 6)])
+    assert sum(index >= 6 for index in next(iter(sampler))) > 4

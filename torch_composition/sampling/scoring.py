@@ -1,7 +1,9 @@
 """Every sample's weight in a risk, from one pass of the model without gradient."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -34,7 +36,11 @@ def scored(risk: Risk, batches: Iterable[Any], size: int, device: Any) -> tuple[
 
 def _samples(risk: Risk, calls: Iterable[Call], size: int) -> Iterator[Sample]:
     start, twin = 0, copy.copy(risk)
-    vars(twin)["loss_fn"] = partial(_as_leaves, risk.loss_fn or (lambda losses: losses))
+    loss_fn = risk.loss_fn or (lambda losses: losses)
+    wrapper = vars(twin)["loss_fn"] = partial(_as_leaves, loss_fn)
+    with suppress(TypeError, ValueError):  # A risk may read it, to find the arguments of its own.
+        signature = inspect.signature(getattr(loss_fn, "forward", loss_fn), follow_wrapped=False)
+        vars(wrapper)["__signature__"] = signature
     for call in calls:
         sample = twin._draw(call)
         rows = len(sample.values)
