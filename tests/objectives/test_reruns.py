@@ -1,5 +1,7 @@
 """The library runs the user's function again, which must change no result."""
 
+from collections import UserDict
+
 import pytest
 import torch
 from registry import METHODS, Run, assert_same
@@ -72,10 +74,10 @@ def test_evaluate_gives_each_pass_the_data_as_it_was(objective, mode):
     assert torch.equal(z, X[:, 0])
 
 
-def test_evaluate_stops_copying_batches_that_are_left_alone():
+def test_a_function_that_changes_nothing_gets_the_tensors_themselves():
     seen, batches = [], X[:, 0].split(6)
     tc.MeanVariance(lambda z: seen.append(z) or z).evaluate(batches)
-    assert [z is batch for z, batch in zip(seen, batches, strict=True)] == [False, True, True, True]
+    assert [z is batch for z, batch in zip(seen, batches, strict=True)] == [True] * 4
 
 
 class Centred(nn.Module):
@@ -120,3 +122,59 @@ def test_cached_parametrizations_are_those_of_the_real_pass(estimator):
         return model.state_dict()
 
     assert_same(outcome(parametrize.cached), outcome(torch.enable_grad), 1e-12)
+
+
+class SetUp(nn.Linear):
+    def __init__(self):
+        super().__init__(3, 1, dtype=X.dtype)
+        self.ready = False
+        self.register_buffer("centre", torch.zeros(3, dtype=X.dtype))
+
+    def forward(self, x):
+        if not self.ready:
+            self.centre.copy_(x.mean(0))
+            self.ready = True
+        return super().forward(x - self.centre)
+
+
+def one_step(model, *more):
+    loss = tc.Formula(lambda E, x: E.mean(model(x).square()).sqrt())
+    optimizer = tc.Tracked(torch.optim.SGD([*model.parameters(), *more]), loss, 0.3, "corrected")
+    loss(X).backward()
+    optimizer.step()
+    return loss, optimizer
+
+
+def test_a_buffer_that_the_first_call_sets_up_is_set_up_by_the_real_one():
+    one_step(model := SetUp())
+    assert torch.equal(model.centre, X.mean(0))
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script")
+def test_a_scripted_models_buffers_move_once_a_call():
+    model = torch.jit.script(nn.Sequential(nn.Linear(3, 1), nn.BatchNorm1d(1)).double())
+    one_step(model)[0].evaluate([X])
+    assert model.state_dict()["1.num_batches_tracked"] == 1
+
+
+def test_a_buffer_that_is_trained_goes_to_the_second_point():
+    class Scale(nn.Module):
+        def forward(self, x):
+            return x @ self.w
+
+    model = Scale()
+    model.register_buffer("w", torch.ones(3, dtype=X.dtype, requires_grad=True))
+    loss, optimizer = one_step(model, model.w)
+    optimizer.zero_grad()
+    # On the same batch, the correction is exact.
+    assert loss(X).item() == pytest.approx(model(X).square().mean().sqrt().item(), rel=1e-12)
+
+
+@pytest.mark.parametrize("hold", [lambda z: UserDict(z=z), lambda z: {"z": z}])
+def test_an_edit_through_data_inside_any_mapping_is_undone(hold):
+    def formula(E, batch, _):
+        z = batch["z"].data.div_(2)
+        return E.mean((z - E.mean(z)).abs())
+
+    found = tc.Formula(formula).evaluate([(hold(z), 0) for z in X[:, 0].clone().split(5)])
+    assert_same(found, (X[:, 0] - X[:, 0].mean()).abs().mean() / 2, 1e-12)

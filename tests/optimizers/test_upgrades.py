@@ -13,7 +13,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
 def test_an_optimizer_that_was_pickled_whole_goes_on_as_it_would_have(release):
-    loaded = torch.load(whole_pickles.SAVED / f"optimizers_{release}.pt", weights_only=False)
+    path = whole_pickles.SAVED / f"optimizers_{release}.pt"
+    loaded, held_risk, expected = torch.load(path, weights_only=False)
+    assert_same(held_risk.loss_fn.__self__.train(range(4, 8)), expected, 1e-9)
     assert loaded.keys() == whole_pickles.CASES.keys()
     for name, (run, expected) in loaded.items():
         assert_same({name: whole_pickles.train(*run, range(4, 8))}, {name: expected}, 1e-9)

@@ -56,6 +56,21 @@ def train(x, objective, optimizer, steps):
     return x.detach().clone(), optimizer.estimate
 
 
+class Holder:
+    """Its risk leads to its optimizer, which a load then meets before the risk is complete."""
+
+    def __init__(self):
+        self.x = torch.ones(3, dtype=torch.float64, requires_grad=True)
+        self.risk = tc.MeanVariance(self.losses, 0.1)
+        self.optimizer = tc.SCGD([self.x], self.risk, 0.05, 0.3)
+
+    def losses(self, batch):
+        return losses(self.x, batch)
+
+    def train(self, steps):
+        return train(self.x, self.risk, self.optimizer, steps)
+
+
 def save():
     """For each case: all three objects after 4 steps, and the outcome of another run after 8."""
     kept = {}
@@ -66,8 +81,9 @@ def save():
             run = x, objective, make_optimizer([x], objective, 0.05)
             runs.append((run, train(*run, range(steps))))
         kept[name] = runs[0][0], runs[1][1]
+    (holder := Holder()).train(range(4))
     with open(SAVED / f"optimizers_{tc.__version__}.pt", "xb") as file:
-        torch.save(kept, file)
+        torch.save((kept, holder.risk, Holder().train(range(8))), file)
 
 
 if __name__ == "__main__":

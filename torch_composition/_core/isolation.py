@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_map_only
@@ -64,9 +65,10 @@ def buffer_holders(start: object) -> list[nn.Module]:
     No hook sees a module that is used through another of its methods than ``__call__``.
     """
     found: dict[nn.Module, None] = {}
-    pending, seen = [start], {id(start)}
+    pending: list[Any] = [start]
+    seen = {id(start)}
     while pending:
-        if isinstance(held := pending.pop(), nn.Module) and held not in found:
+        if issubclass(type(held := pending.pop()), nn.Module) and held not in found:  # No proxy.
             found.update(dict.fromkeys(held.modules()))
             pending += [each for each in vars(held).values() if callable(each)]
         pending += reached(held, seen)
@@ -76,10 +78,14 @@ def buffer_holders(start: object) -> list[nn.Module]:
 def shield(module: nn.Module, stack: ExitStack) -> None:
     """Until ``stack`` closes, keep forward passes from changing ``module`` itself."""
     table = private.buffers(module)
-    buffers = {k: b for k, b in table.items() if b is not None and not is_lazy(b)}
-    if buffers:
-        stack.callback(table.update, buffers)
-        table.update({name: buffer.clone() for name, buffer in buffers.items()})
+    if table and not isinstance(module, LazyModuleMixin):
+        # They may describe the buffers, as a flag does that says one is set up.
+        attributes = {name: each for name, each in vars(module).items() if name != "training"}
+        stack.callback(vars(module).update, attributes)
+    for name, buffer in list(table.items()):
+        if buffer is None or not (is_lazy(buffer) or (buffer.requires_grad and buffer.is_leaf)):
+            stack.callback(table.__setitem__, name, buffer)  # A scripted module's has no update.
+            table[name] = None if buffer is None else buffer.clone()
     if isinstance(module, DistributedDataParallel):
         # DDP's own forward talks to the other ranks, and counts its calls.
         replace_forward(module, partial(past_ddp, module), stack)

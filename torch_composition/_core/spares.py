@@ -1,43 +1,59 @@
-"""Copies of a batch for the passes that come before another, which must find it unchanged."""
+"""Keeps a batch as it was through the passes that come before another."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from . import private
-from .sample import Call, Sample
+from . import device, private
+from .sample import Call
+from .trees import leaves, rebuilt, tensors_of
 
 
 class Spares:
     """The user's function may change its arguments in place, as ``logits /= temperature`` does.
 
-    Few do, and a batch may be large. So once a pass has left its copies alone, no more are made.
+    Its first run shows that, and only then does it get copies: a copy costs time, and has neither
+    the identity nor the attributes of its original.
     """
 
-    def __init__(self) -> None:
-        self.needed = True
-        self.given: list[Tensor] = []
+    edits: bool | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Spares, ()
-
-    def of(self, batch: Any) -> Any:
-        """``batch`` is a ``Call`` or a ``Sample``."""
-        if self.given:
-            self.needed = any(t.is_inference() or private.version(t) for t in self.given)
-            self.given = []
-        if not self.needed:
-            return batch
+    def of(self, call: Call) -> Call:
+        if not self.edits:
+            return call
+        found = leaves(call[:2], "")
         with torch.enable_grad():  # A formula may differentiate in its arguments.
-            if isinstance(batch, Sample):
-                return replace(batch, **tree_map_only(Tensor, self._copy, vars(batch)))
-            return Call(*tree_map_only(Tensor, self._copy, batch[:2]), *batch[2:])
+            copies = {path: t.clone() for path, t in tensors_of(found).items() if _may_change(t)}
+        args, kwargs = rebuilt(call[:2], "", found | copies)
+        return call._replace(args=args, kwargs=kwargs)
 
-    def _copy(self, tensor: Tensor) -> Tensor:
-        if tensor.requires_grad and tensor.is_leaf:  # Such as a parameter, whose identity counts.
-            return tensor
-        self.given.append(copy := tensor.clone())
-        return copy
+    def run(self, function: Callable[[Call], Any], call: Call) -> Any:
+        """The first time, this undoes what ``function`` changes."""
+        if self.edits is not None:
+            return function(self.of(call))
+        tensors = filter(_may_change, tensors_of(leaves(call[:2], "")).values())
+        kept = [(t, t.detach().clone(), private.version(t)) for t in tensors]
+        try:
+            result = function(call)
+        finally:
+            changed = [(t, old) for t, old, version in kept if _has_changed(t, old, version)]
+            for tensor, old in changed:
+                tensor.detach().copy_(old)
+            self.edits = True if changed else None
+        self.edits = bool(changed)
+        return function(self.of(call)) if changed else result
+
+
+def _may_change(tensor: Tensor) -> bool:
+    plain = tensor.layout == torch.strided and not (tensor.is_nested or tensor.is_meta)
+    return plain and not (tensor.requires_grad and tensor.is_leaf)
+
+
+def _has_changed(tensor: Tensor, old: Tensor, version: int) -> bool:
+    """Inference tensors have no version, and an edit through ``.data`` leaves it alone."""
+    if private.version(tensor) != version:
+        return True
+    may_read = device.on_host(tensor) or tensor.is_inference()
+    return may_read and bool(((tensor != old) & (old == old)).any())

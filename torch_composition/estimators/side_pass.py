@@ -40,8 +40,7 @@ class SidePass:
         params = self.host._all_params()
         self.devices = list({p.device for p in params if not (p.is_cpu or p.is_meta)})
         with torch.no_grad(), isolation.isolated(self.objective, self.devices) as found:
-            if isinstance(drawn := self.objective._draw(self.spares.of(call)), Call):
-                self.objective._batch_value(drawn)
+            self.spares.run(self._run_model, call)
         if any(isolation.is_sharded(p) for p in params):
             _require_resharded(found, set(params))
         if found:
@@ -49,6 +48,10 @@ class SidePass:
         found += [each for each in isolation.buffer_holders(self.objective) if each not in found]
         self.anchor, self.known = (params[0], params[0].device), set(found)
         self.modules = [module for module in found if isolation.holds_state(module)]
+
+    def _run_model(self, call: Call) -> None:
+        if isinstance(drawn := self.objective._draw(call), Call):
+            self.objective._batch_value(drawn)
 
     def require_rerun(self, method: str, call: Call) -> None:
         """Refuse arguments that the parameters have already shaped: they would not be rerun."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -207,6 +208,8 @@ class CompositionalObjective(nn.Module):
         if later := [each for each in later[1:] if each is not None]:
             state["later_stages"] = later[:-1] if later[-1] is state.get("outer_fn") else later
         super().__setstate__(state)
+        if (waiting := vars(self).pop("once_loaded", None)) is not None:
+            waiting()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         twin = memo[id(self)] = type(self).__new__(type(self))
@@ -244,7 +247,8 @@ class CompositionalObjective(nn.Module):
 
     def _takes_whole(self, batch: Mapping[str, Any]) -> bool:
         """Whether a dict batch is one argument. No signature shows that, so it is tried."""
-        tried = GradOnDemand(lambda call: self._batch_value(self._draw(Spares().of(call))))
+        spared = partial(Spares().run, lambda call: self._batch_value(self._draw(call)))
+        tried = GradOnDemand(spared)
         with torch.no_grad(), isolated(self):
             try:
                 tried(Call((batch,), {}))

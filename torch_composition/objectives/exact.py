@@ -4,6 +4,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -45,8 +46,8 @@ class Source:
         calls: Callable[[Iterable[Any]], Iterator[Call]],
         batches: Iterable[Any],
     ) -> None:
-        spare = Spares().of
-        self.read = lambda: joining.joined(map(_detaching(draw), map(spare, calls(batches))))
+        spared = partial(Spares().run, draw)
+        self.read = lambda: joining.joined(map(_detaching(spared), calls(batches)))
         self.one_shot = isinstance(batches, Iterator)
         self.kept: list[Any] | None = []
         self.spent, self.length = False, 0

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch.utils._pytree import tree_map_only
 from .._core import checks, isolation, private
 from .._core.autograd import GradOnDemand
 from .._core.device import widest_float
+from .._core.sample import Call
 from .._core.spares import Spares
 from ..reductions.base import Reduction, Rows, Statistic
 from ..reductions.expectation import Expectation, changed_sequence
@@ -66,7 +68,7 @@ class Pass(Expectation):
         self.names: list[str] | None = None
         self.size, self.per_sample, self.spares = 1, False, Spares()
         self.differentiated = False  # Whether the formula has taken a derivative of an answer.
-        self.reduce, self.attempt, self.learning = reduce, GradOnDemand(self._attempt), False
+        self.reduce, self.attempt, self.learning = reduce, GradOnDemand(self._spared), False
 
     def run(self, drawn: Any, alone: bool = False) -> Tensor:
         """With ``alone``, this batch is all the data, so each reduction is known at once."""
@@ -101,9 +103,13 @@ class Pass(Expectation):
         done, self.sums, self.waiting, self.stand_ins = not self.waiting, {}, set(), {}
         return done
 
+    def _spared(self, drawn: Any) -> Tensor:
+        if isinstance(drawn, Call):
+            return self.spares.run(self._attempt, drawn)
+        return self._attempt(replace(drawn, values=drawn.values.clone()))
+
     def _attempt(self, drawn: Any) -> Tensor:
         self.seen: list[tuple[Reduction, Rows]] = []
-        drawn = self.spares.of(drawn)
         self._open, self.provisional, self.own_pass = True, Provisional(), private.backward_pass()
         # With one unknown reduction left, there is nothing that it could wait for.
         settled = self.alone or (self.names is not None and len(self.names) - len(self.known) < 2)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.jit import ScriptModule
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from .._core import isolation
@@ -182,8 +183,9 @@ def _runner(reduce: Reduce, call: Call) -> Run:
         with isolation.same_randomness(devices), ExitStack() as stack:
 
             def in_eval_mode(module: nn.Module) -> None:  # Or BatchNorm would mix the samples.
-                stack.callback(setattr, module, "training", module.training)
-                module.training = False
+                for each in module.modules() if isinstance(module, ScriptModule) else [module]:
+                    stack.callback(setattr, each, "training", each.training)
+                    each.training = False
 
             stack.enter_context(isolation.on_module_calls(in_eval_mode))
             before = isolation.random_states(devices)

@@ -13,7 +13,6 @@ from .._core.isolation import isolated
 from .._core.means import without_masked
 from .._core.private import TorchDispatchMode
 from .._core.sample import Call, Sample
-from .._core.spares import Spares
 from .base import CompositionalObjective
 
 
@@ -102,7 +101,6 @@ class Risk(CompositionalObjective):
         if sizes == {1}:
             return loss.reshape(1)
         if loss.ndim and len(sizes) == 1:
-            args, kwargs, *_ = Spares().of(Call(args, kwargs))
             with torch.no_grad(), isolated(self), _Selections() as selections:
                 self.loss_fn(*args, **kwargs)  # type: ignore[misc]
             if not selections.found:

@@ -4,10 +4,11 @@ Those load as empty shells. The estimators are then built anew, and given the mi
 """
 
 import sys
+from functools import partial
 from types import ModuleType
 from typing import Any
 
-from .._core import device
+from .._core import device, private
 from ..estimators.averages.average import RunningAverage
 from ..estimators.averages.two_point import Corrected, Extrapolated
 from ..estimators.base import Estimator
@@ -45,6 +46,10 @@ def renew(optimizer: Any) -> None:
     old, steps = optimizer._estimators, optimizer._steps
     if not isinstance(old[0], Shell):
         return
+    for objective in optimizer._objectives:
+        if not private.is_built(objective):  # The pickle began there, and reached this on its way.
+            vars(objective)["once_loaded"] = partial(renew, optimizer)
+            return
     version = 2 if vars(optimizer).pop("_mailbox", None) else 1
     automatic = vars(optimizer).pop("_shown", None) is not None
     optimizer._attach(

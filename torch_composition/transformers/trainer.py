@@ -15,8 +15,6 @@ from transformers.trainer_utils import unwrap_peft_model
 from .._core import checks
 from .._core.batches import make_call
 from .._core.ranks import Ranks
-from .._core.sample import Call
-from .._core.spares import Spares
 from ..objectives.base import CompositionalObjective
 from ..objectives.risk import Risk
 from ..optimizers.base import CompositionalOptimizer
@@ -142,12 +140,12 @@ class RiskTrainer(Trainer):
             warnings.warn(PACKS, stacklevel=2)
         rows = packs if self._by_pack else rows
         check_rows(arguments, rows)
-        call = make_call(arguments, {}, labels.get("index"))
+        index = labels.get("index")
         if self._evaluated is not None:
             self._keep_for_evaluation(arguments, rows)
-            loss = self._own_value(call)
+            loss = self._own_value(map_tensors(Tensor.clone, arguments), index)
         elif not torch.is_grad_enabled():
-            loss = self.risk(*arguments, index=call.sample_index)
+            loss = self.risk(*arguments, index=index)
         else:
             # The objective has weighed the ranks within a micro-batch. The model's terms have not.
             (pooled,), (calls, step_packs) = self._over_ranks(rows), self._step_size
@@ -158,8 +156,9 @@ class RiskTrainer(Trainer):
             if calls > 1 and self._by_weight is None:
                 # The methods without a beta take weights as features, whose means go by rows.
                 averages = "beta" in getattr(self.optimizer, "defaults", ())
+                call = make_call(map_tensors(Tensor.clone, arguments), {}, index)
                 self._by_weight = averages and counts_by_weight(self.risk, call, rows != packs)
-            loss = self.risk(*arguments, index=call.sample_index)
+            loss = self.risk(*arguments, index=index)
             loss = loss / calls if self._by_weight else loss * pooled / total
             if self._auxiliary is None:
                 self._auxiliary = auxiliary_coefficients(bare, outputs, arguments)
@@ -196,10 +195,10 @@ class RiskTrainer(Trainer):
             self._evaluated = None
         return output
 
-    def _own_value(self, call: Call) -> Tensor:
+    def _own_value(self, arguments: tuple[Any, ...], index: Any) -> Tensor:
         """A short batch may have none, where the whole set has. A real error comes again later."""
         try:
-            return self.risk(*Spares().of(call).args, index=call.sample_index)
+            return self.risk(*arguments, index=index)
         except (RuntimeError, ValueError):
             return torch.full((), torch.nan, device=self.args.device)
 

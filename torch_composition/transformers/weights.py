@@ -7,7 +7,6 @@ from torch.utils._pytree import tree_leaves
 
 from .._core.isolation import isolated
 from .._core.sample import Call
-from .._core.spares import Spares
 from ..objectives.base import CompositionalObjective
 from ..reductions.base import Reduction, Rows
 from ..reductions.expectation import Expectation
@@ -22,7 +21,7 @@ MIXED = (
 def counts_by_weight(objective: CompositionalObjective, call: Call, packed: bool) -> bool:
     """A weighted running average divides a call's sum by the usual call's weight, not its own."""
     with isolated(objective), _Watching() as E:
-        objective._reduce(E, objective._draw(Spares().of(call)))
+        objective._reduce(E, objective._draw(call))
     if packed and len(E.found) > 1:
         warnings.warn(MIXED, stacklevel=2)
     return True in E.found

@@ -197,7 +197,7 @@ class Snapshot(VarianceReduced):
         """What the first ``limit`` batches give, of those that a mask has not emptied."""
         calls = self.objective._calls(self.batches, self.host._trainable()[0].device)
         found = 0
-        for drawn in map(self.objective._draw, map(self.side.spares.of, calls)):
+        for drawn in map(partial(self.side.spares.run, self.objective._draw), calls):
             if len(drawn.values):
                 found += 1
                 yield drawn
