@@ -153,12 +153,11 @@ def minibatch_bias(
 
 
 def _checked(params: Any) -> list[Tensor]:
-    found: list[Any] = (
-        list(params) if isinstance(params, Iterable) and not isinstance(params, Tensor) else [None]
-    )
-    if not all(isinstance(p, Tensor) for p in found):
-        raise TypeError("params must be an iterable of tensors. Pass model.parameters(), or [w].")
-    return found
+    if isinstance(params, Iterable) and not isinstance(params, Tensor):
+        found = list(params)
+        if all(isinstance(p, Tensor) for p in found):
+            return found
+    raise TypeError("params must be an iterable of tensors. Pass model.parameters(), or [w].")
 
 
 def _copied(arguments: Any) -> Any:

@@ -24,6 +24,11 @@ def on_host(tensor: Tensor) -> bool:
     return tensor.is_cpu
 
 
+def has_plain_values(tensor: Tensor) -> bool:
+    """Whether it can be compared entry by entry, as a sparse, nested or meta one can't."""
+    return tensor.layout == torch.strided and not (tensor.is_nested or tensor.is_meta)
+
+
 def widest_float(tensor: Tensor) -> torch.dtype:
     """float64, except on Apple GPUs, which have none."""
     return torch.float32 if tensor.is_mps else torch.float64

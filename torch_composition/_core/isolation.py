@@ -153,6 +153,7 @@ def isolated(
     """
     found: list[nn.Module] = []
     known: set[nn.Module] = set()
+    held = dict.fromkeys(buffer_holders(objective))
     with ExitStack() as stack:
 
         def on_call(root: nn.Module) -> None:
@@ -161,9 +162,10 @@ def isolated(
                     if module not in known:
                         known.add(module)
                         found.append(module)
-                        shield(module, stack)
+                        if module not in held:
+                            shield(module, stack)
 
-        for module in buffer_holders(objective):
+        for module in held:
             shield(module, stack)
         stack.enter_context(private.own_parametrization_cache())
         stack.enter_context(same_randomness(devices_in_use() if devices is None else devices))

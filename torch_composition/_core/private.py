@@ -48,7 +48,7 @@ def version(tensor: Tensor) -> int:
 
 
 def versions(tensors: list[Tensor]) -> list[int]:
-    """The ``version`` of each, in a third of the time."""
+    """The ``version`` of each, without a call for each."""
     try:
         return [tensor._version for tensor in tensors]
     except RuntimeError:  # An inference tensor has none.

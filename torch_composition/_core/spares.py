@@ -41,14 +41,15 @@ class Spares:
             changed = [(t, old) for t, old, version in kept if _has_changed(t, old, version)]
             for tensor, old in changed:
                 tensor.detach().copy_(old)
-            self.edits = True if changed else None
-        self.edits = bool(changed)
-        return function(self.of(call)) if changed else result
+                self.edits = True
+        if self.edits:
+            return function(self.of(call))
+        self.edits = False  # Not after an error, which may have come before an edit.
+        return result
 
 
 def _may_change(tensor: Tensor) -> bool:
-    plain = tensor.layout == torch.strided and not (tensor.is_nested or tensor.is_meta)
-    return plain and not (tensor.requires_grad and tensor.is_leaf)
+    return device.has_plain_values(tensor) and not (tensor.requires_grad and tensor.is_leaf)
 
 
 def _has_changed(tensor: Tensor, old: Tensor, version: int) -> bool:

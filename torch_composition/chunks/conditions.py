@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._core.device import on_host
+from .._core.device import has_plain_values, on_host
 from .._core.isolation import devices_in_use
 from .._core.private import version
 
@@ -119,7 +119,7 @@ class Conditions:
         # BatchNorm is such a kernel, but in training its result doesn't depend on its buffers.
         if getattr(type(module), "forward", None) is nn.BatchNorm2d.forward:
             return False
-        if copy.is_meta or copy.is_nested or copy.layout != torch.strided:
+        if not has_plain_values(copy):
             return False
         if not (self.compares or on_host(copy)) or torch.equal(copy, getattr(module, name)):
             return False

@@ -85,13 +85,11 @@ class Estimator:
             self.ledger.watch(value, record)
         return value
 
-    @torch.compiler.disable
-    def _begin_uncompiled(self, call: Call) -> tuple[Record, Any]:
-        return self._begin(call)
+    _begin_uncompiled = torch.compiler.disable(_begin)
 
     @torch.compiler.disable
     def _end_uncompiled(self, *args: Any) -> Tensor:
-        return self._end(*args)
+        return self._end(*args)  # Looked up at the call, as subclasses extend it.
 
     @torch.compiler.disable
     def note_untracked(self, value: Tensor) -> None:

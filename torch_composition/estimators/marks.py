@@ -35,9 +35,8 @@ class Marks:
         """The last trainable parameter whose gradient is new or has changed since."""
         versions = dict(zip(map(id, self.refs), self.versions, strict=True))
         for p in reversed(params):
-            gradient = p.grad if p.requires_grad else None
-            if gradient is not None and versions.get(id(ref(gradient))) != private.version(
-                gradient
-            ):
+            if not p.requires_grad or (gradient := p.grad) is None:
+                continue
+            if versions.get(id(ref(gradient))) != private.version(gradient):
                 return p
         return None

@@ -73,9 +73,9 @@ def weighed(state: Statistic, batch: Average, rate: Rate) -> tuple[Statistic, An
     total, share, beta = visit(total, added if alike else added / unit, beta)
     # With no memory it is the plain loss, which doesn't make up for empty batches.
     idle, seen = (idle * 0 if rate.step and rate.weight == 1 else idle) + batch.calls, beta > 0
-    entries = {"total": total, "calls": torch.lerp(calls, idle, beta)} | (
-        {} if alike else {"unit": unit}
-    )
+    entries = {"total": total, "calls": torch.lerp(calls, idle, beta)}
+    if not alike:
+        entries["unit"] = unit
     entries.update(idle=idle.masked_fill(seen, 0), visits=visits + seen)
     return entries, per_row(share, batch.mean)
 

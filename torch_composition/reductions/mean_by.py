@@ -78,9 +78,8 @@ class MeanBy(Reduction):
         rows = kept(state, "rows", totals[0]) if "rows" in state else counts.sum()
         entries: Statistic = {}
         calls = kept(state, "calls", rows)
-        if (
-            "inherited" in state
-        ):  # Format 2 counts only rows. The first batch after it may be short.
+        # Format 2 counts only rows, and the first batch after it may be short.
+        if "inherited" in state:
             unit = kept(state, "unit", torch.ones_like(rows))
             entries["unit"] = unit.clamp(min=latest.count / latest.calls)
             calls = calls * unit / entries["unit"]
